@@ -1,0 +1,93 @@
+"""Nonsmooth and smooth minimization in JAX, by BFGS, Shor's r-algorithm and their relatives."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxbfgs import analysis, problems, sets, updates
+from jaxbfgs._descent import Descent, find_descent
+from jaxbfgs._driver.history import History, Record
+from jaxbfgs._driver.result import Result, Status
+from jaxbfgs._line_search import LineSearchResult, line_search
+from jaxbfgs._methods.baselines import Newton, SteepestDescent
+from jaxbfgs._methods.bfgs import BFGS, DFP, Broyden
+from jaxbfgs._methods.bundle import Bundle
+from jaxbfgs._methods.factored import FactoredBFGS, Shor
+from jaxbfgs._methods.gradient_sampling import GradientSampling
+from jaxbfgs._methods.hybrid import Hybrid
+from jaxbfgs._methods.lbfgs import LBFGS
+from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
+from jaxbfgs._methods.sr1 import SR1
+from jaxbfgs._minimize import minimize, minimize_batch
+from jaxbfgs._objective.oracles import from_callback, value_and_subgradient, with_subgradient
+from jaxbfgs._searches.exact import ExactSearch
+from jaxbfgs._searches.march import March
+from jaxbfgs._searches.weak_wolfe import WeakWolfe
+from jaxbfgs._separate import separate, separate_batch
+from jaxbfgs._separation.result import Separation, SeparationStatus
+from jaxbfgs._trials import random_trials
+
+if TYPE_CHECKING:
+    from jaxbfgs._optax.pieces import scale_by_bfgs, scale_by_shor, scale_by_weak_wolfe
+    from jaxbfgs._optax.solver import as_optax
+
+__version__ = "0.1.0"
+__all__ = [
+    "BFGS",
+    "DFP",
+    "LBFGS",
+    "SR1",
+    "Broyden",
+    "Bundle",
+    "Descent",
+    "ExactSearch",
+    "FactoredBFGS",
+    "GradientSampling",
+    "History",
+    "Hybrid",
+    "LineSearchResult",
+    "LinesearchFreeBFGS",
+    "March",
+    "Newton",
+    "Record",
+    "Result",
+    "Separation",
+    "SeparationStatus",
+    "Shor",
+    "Status",
+    "SteepestDescent",
+    "WeakWolfe",
+    "analysis",
+    "as_optax",
+    "find_descent",
+    "from_callback",
+    "line_search",
+    "minimize",
+    "minimize_batch",
+    "problems",
+    "random_trials",
+    "scale_by_bfgs",
+    "scale_by_shor",
+    "scale_by_weak_wolfe",
+    "separate",
+    "separate_batch",
+    "sets",
+    "updates",
+    "value_and_subgradient",
+    "with_subgradient",
+]
+
+# These load on first use: optax is slow to import, and matplotlib is optional.
+_LAZY = {
+    "as_optax": "_optax.solver",
+    "scale_by_bfgs": "_optax.pieces",
+    "scale_by_shor": "_optax.pieces",
+    "scale_by_weak_wolfe": "_optax.pieces",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("jaxbfgs.plots")
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"jaxbfgs.{_LAZY[name]}"), name)
+    raise AttributeError(f"module 'jaxbfgs' has no attribute {name!r}")

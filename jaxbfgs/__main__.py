@@ -1,0 +1,5 @@
+"""``python -m jaxbfgs``."""
+
+from jaxbfgs._cli import main
+
+main()

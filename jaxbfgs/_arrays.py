@@ -1,0 +1,120 @@
+"""Array helpers for every layer.
+
+They avoid sort, scatter and LAPACK, so that a loop built from them compiles into one CPU kernel.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+Flag = Array | bool
+Scalar = Array | float
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """``a @ b`` in full precision: the float32 default of accelerators ruins a secant update."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product of two vectors."""
+    return matmul(a, b)
+
+
+def outer(a: Array, b: Array) -> Array:
+    """The matrix ``a b'``."""
+    return lax.broadcast_in_dim(a, a.shape + b.shape, (0,)) * lax.broadcast(b, a.shape)
+
+
+def peak(v: Array) -> Array:
+    """The largest magnitude in ``v``: NaN if any entry is."""
+    return jnp.max(jnp.abs(v))
+
+
+def length(v: Array) -> Array:
+    """The Euclidean norm of a vector of moderate size. It compiles to a third of `norm`."""
+    return jnp.sqrt(dot(v, v))
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm of a vector, safe from overflow and underflow of its squares."""
+    largest = peak(v)
+    scaled = v / jnp.where(largest > 0, largest, 1)
+    return largest * jnp.sqrt(dot(scaled, scaled))
+
+
+def unit(v: Array) -> Array:
+    """``v`` scaled to length one; zero stays zero."""
+    size = norm(v)
+    return v / jnp.where(size > 0, size, 1)
+
+
+def row_squares(matrix: Array) -> Array:
+    """The squared length of each row."""
+    return matmul(matrix * matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+
+
+def is_finite(v: Array) -> Array:
+    """Whether every entry is finite."""
+    return peak(v) < jnp.inf
+
+
+def both(a: Flag, b: Array) -> Array:
+    """``a & b``, free when ``a`` is the constant True."""
+    return b if a is True else a & b
+
+
+def select(flag: Flag, chosen: Tree, other: Tree) -> Tree:
+    """``chosen if flag else other`` over a pytree. Leaves common to both cost nothing."""
+    if flag is True:
+        return chosen
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+
+
+def get_row(rows: Array, index: Array) -> Array:
+    """``rows[index]`` for an index that is not negative."""
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def put_row(rows: Array, index: Array | int, row: Array, active: Flag = True) -> Array:
+    """``rows`` with one row replaced, if ``active``."""
+    if active is not True:
+        row = jnp.where(active, row, get_row(rows, jnp.asarray(index)))
+    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def put_if_room(rows: Array, index: Array, row: Array, active: Flag = True) -> Array:
+    """As `put_row`, but an index past the end changes nothing."""
+    last = rows.shape[0] - 1
+    return put_row(rows, jnp.minimum(index, last), row, both(active, index <= last))
+
+
+def argmax(v: Array) -> Array:
+    """The first index of the largest entry, as int32."""
+    return lax.argmax(v, 0, jnp.int32)
+
+
+def count(value: Any) -> Array:
+    """``value`` as the integer type of all counters and codes."""
+    return jnp.asarray(value, jnp.int32)
+
+
+def as_key(data: Array, number: Array | None = None) -> Array:
+    """The key whose raw words are ``data``, with a trial's ``number`` folded in if there is one."""
+    key = jax.random.wrap_key_data(data, impl="threefry2x32")
+    return key if number is None else jax.random.fold_in(key, number)
+
+
+def generic(size: int, dtype: Any, salt: Array | int = 0) -> Array:
+    """A vector in [0.5, 1.5) with no relation among its entries, one for each ``salt``.
+
+    It stands in for a random vector wherever only general position matters, and needs no key.
+    """
+    bits = lax.iota(jnp.uint32, size) + jnp.asarray(salt + 1).astype(jnp.uint32) * jnp.uint32(40503)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * jnp.uint32(multiplier)
+        bits = bits ^ (bits >> jnp.uint32(15))
+    return (bits >> jnp.uint32(1)).astype(jnp.int32).astype(dtype) * 2.0**-31 + 0.5

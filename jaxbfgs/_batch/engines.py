@@ -1,0 +1,81 @@
+"""The two ways to run many trials inside one compiled program."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._arrays import count, get_row, put_row
+from jaxbfgs._batch.program import RUNNING, Batch, Program
+
+
+def _blank(shapes: Any, rows: int) -> Any:
+    return jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
+
+
+def in_sequence(program: Program, batch: Batch, trials: Array) -> Any:
+    """The first ``trials`` trials, one after another, so that each state stays in the cache."""
+
+    @jax.jit
+    def solve(index: Array) -> Any:
+        return program.solve(batch.task([get_row(leaf, index) for leaf in batch.given]))
+
+    def store(index: Array, results: Any) -> Any:
+        return jax.tree.map(lambda rows, row: put_row(rows, index, row), results, solve(index))
+
+    results = _blank(jax.eval_shape(solve, count(0)), batch.given[0].shape[0])
+    return lax.fori_loop(count(0), count(trials), store, results)
+
+
+def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
+    """The first ``trials`` trials, ``width`` at a time in lock-step, with finished lanes refilled."""
+    rows = batch.given[0].shape[0]
+
+    def across(move: Any) -> Any:
+        return jax.jit(jax.vmap(lambda own, *rest: move(batch.task(own), *rest)))
+
+    def load(numbers: Array) -> list[Array]:
+        return [jnp.take(leaf, numbers, axis=0, mode="clip") for leaf in batch.given]
+
+    init, step, service, finish = map(
+        across, (program.init, program.step, program.service, program.finish)
+    )
+
+    def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        states, numbers, vacant, waiting_line, results = carry
+        numbers = jnp.where(
+            vacant, waiting_line + jnp.cumsum(count(vacant), dtype=jnp.int32) - 1, numbers
+        )
+        own, live = load(numbers), numbers < trials
+        states = jax.vmap(_choose)(vacant, init(own), states)
+
+        def running(states: Any) -> Array:
+            return jnp.sum(live & (states.status == RUNNING), dtype=jnp.int32)
+
+        # Service and refill cost as much for one lane as for all, so let idle lanes gather first.
+        enough = running(states) // 2
+        states = lax.while_loop(lambda s: running(s) > enough, lambda s: step(own, s, live), states)
+        states = service(own, states, live)
+        over = live & (states.status >= 0)
+        places = jnp.where(over, numbers, rows)
+        results = jax.tree.map(
+            lambda all_, new: all_.at[places].set(new, mode="drop"), results, finish(own, states)
+        )
+        return states, numbers, over, waiting_line + jnp.sum(vacant, dtype=jnp.int32), results
+
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        _, numbers, vacant, waiting_line, _ = carry
+        return (waiting_line < trials) | jnp.any(~vacant & (numbers < trials))
+
+    numbers = jnp.zeros(width, jnp.int32)
+    states = jax.eval_shape(init, load(numbers))
+    shapes = jax.eval_shape(finish, load(numbers), states)
+    results = jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape[1:]), shape.dtype), shapes)
+    states = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), states)
+    start = states, numbers, jnp.ones(width, bool), count(0), results
+    return lax.while_loop(unfinished, round_, start)[-1]
+
+
+def _choose(flag: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: lax.select(flag, a, b), chosen, other)

@@ -1,0 +1,108 @@
+"""What the batch layer runs, and the inputs that it runs it on."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxbfgs._spec import spec, static
+
+# A state's ``status``: these two, or anything from zero up once the trial is over.
+RUNNING, WAITING = -1, -2
+
+
+class Program:
+    """A hashable state machine over one trial's ``task``. Its state has a field ``status``.
+
+    `step` is the cheap and frequent move, and `service` the rare and costly one that a trial asks
+    for by WAITING. Each must leave alone a state that is not ``live`` or is not asking for it.
+    """
+
+    def init(self, task: Any) -> Any:
+        """The first state."""
+        raise NotImplementedError
+
+    def step(self, task: Any, state: Any, live: Array) -> Any:
+        """One move of a RUNNING trial, of the same cost in every lane."""
+        raise NotImplementedError
+
+    def sprint(self, task: Any, state: Any) -> Any:
+        """All moves until the trial stops RUNNING."""
+
+        def move(state: Any) -> Any:
+            return self.step(task, state, state.status == RUNNING)
+
+        return lax.while_loop(lambda state: state.status == RUNNING, move, state)
+
+    def service(self, task: Any, state: Any, live: Array) -> Any:
+        """Attend to a WAITING trial."""
+        return state
+
+    def finish(self, task: Any, state: Any) -> Any:
+        """The result of a trial that is over."""
+        raise NotImplementedError
+
+    def solve(self, task: Any) -> Any:
+        """One trial from start to finish."""
+
+        def round_(state: Any) -> Any:
+            return self.service(task, self.sprint(task, state), jax.numpy.asarray(True))
+
+        return self.finish(task, lax.while_loop(lambda s: s.status < 0, round_, self.init(task)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerTrial:
+    """Marks a leaf of a task as having a leading axis of trials."""
+
+    values: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Drawn:
+    """Marks a leaf of a task as output number ``position`` of the batch's ``draw``."""
+
+    position: int
+    shape: jax.ShapeDtypeStruct
+
+
+SHARED, GIVEN = -1, -2
+
+
+@spec
+class Batch:
+    """The tasks of all trials: the leaves that they share, and those that differ."""
+
+    shared: list[Any]
+    given: list[Any]
+    draw: Callable[[Array], Sequence[Array]] | None  # a pytree that maps a trial's number to leaves
+    tree: Any = static()
+    roles: tuple[int, ...] = static()  # for each leaf: SHARED, GIVEN or its position in the draw
+
+    @classmethod
+    def of(cls, task: Any, draw: Any = None) -> "Batch":
+        """Split a task whose leaves are marked with `PerTrial` and `Drawn`."""
+        leaves, tree = jax.tree.flatten(task)
+        roles = tuple(
+            GIVEN if isinstance(leaf, PerTrial) else getattr(leaf, "position", SHARED)
+            for leaf in leaves
+        )
+        shared = [leaf for leaf, role in zip(leaves, roles, strict=True) if role == SHARED]
+        given = [leaf.values for leaf in leaves if isinstance(leaf, PerTrial)]
+        return cls(shared, given, draw, tree, roles)
+
+    def drawn(self, numbers: Array) -> "Batch":
+        """The batch with the drawn leaves of the trials ``numbers`` among the given ones."""
+        if self.draw is None:
+            return self
+        outputs, given = jax.vmap(self.draw)(numbers), iter(self.given)
+        leaves = [next(given) if r == GIVEN else outputs[r] for r in self.roles if r != SHARED]
+        roles = tuple(SHARED if role == SHARED else GIVEN for role in self.roles)
+        return Batch(self.shared, leaves, None, self.tree, roles)
+
+    def task(self, own: Sequence[Any]) -> Any:
+        """The task of the trial whose given leaves are ``own``."""
+        sources = {SHARED: iter(self.shared), GIVEN: iter(own)}
+        return self.tree.unflatten(next(sources[role]) for role in self.roles)

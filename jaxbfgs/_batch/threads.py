@@ -1,0 +1,82 @@
+"""Feeding chunks of a batch to a compiled kernel, from one thread for each core."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+from tqdm import tqdm
+
+_CHUNK_SECONDS = 0.1
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _Queue:
+    """Hands out consecutive ranges of trials."""
+
+    def __init__(self, trials: int) -> None:
+        self.trials, self.taken, self.done = trials, 0, 0
+        self.lock = threading.Lock()
+
+    def take(self, size: int, finished: int) -> range:
+        with self.lock:
+            self.done += finished
+            chunk = range(self.taken, min(self.taken + size, self.trials))
+            self.taken = chunk.stop
+            return chunk
+
+    def close(self) -> None:
+        with self.lock:
+            self.taken = self.trials
+
+
+def for_each_chunk(
+    work: Callable[[range], None],
+    trials: int,
+    capacity: int,
+    workers: int,
+    fixed: bool,
+    progress: bool | None,
+) -> None:
+    """Call ``work`` on ranges of at most ``capacity`` that cover ``range(trials)``.
+
+    Unless ``fixed``, the ranges are sized to take a tenth of a second and to end together. The
+    calling thread only waits, so Ctrl-C reaches it at once, and no further chunk is begun.
+    """
+    queue = _Queue(trials)
+
+    def worker() -> None:
+        chunk = queue.take(capacity if fixed else 1, 0)
+        while chunk:
+            began = time.perf_counter()
+            work(chunk)
+            pace = (time.perf_counter() - began) / len(chunk)
+            # Near the end, split what is left, but not into chunks that are all overhead.
+            share = max((trials - queue.taken) / (2 * workers), _CHUNK_SECONDS / 50 / pace)
+            size = min(_CHUNK_SECONDS / pace, 32 * len(chunk), share, capacity)
+            chunk = queue.take(capacity if fixed else max(int(size), 1), len(chunk))
+
+    shown = (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
+    bar = tqdm(total=trials, unit="trial", delay=0 if progress else 1) if shown else None
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxbfgs")
+    try:
+        pending = {pool.submit(worker) for _ in range(workers)}
+        while pending:
+            ended, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+            for future in ended:
+                future.result()
+            if bar is not None:
+                bar.update(queue.done - bar.n)
+    finally:
+        queue.close()
+        pool.shutdown(wait=False)
+        if bar is not None:
+            bar.close()

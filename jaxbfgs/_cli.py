@@ -1,0 +1,148 @@
+"""The command line."""
+
+import argparse
+import importlib.util
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbfgs import _export, problems
+from jaxbfgs._driver.result import Result
+from jaxbfgs._methods import METHODS
+from jaxbfgs._trials import random_trials
+
+_PLOTTED_TRIALS = 200
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxbfgs", description="Nonsmooth minimization in JAX.")
+    trials = parser.add_subparsers(dest="command", required=True).add_parser(
+        "trials",
+        help="minimize from many random starts",
+        description="Minimize from many standard normal starts, and print a summary.",
+        epilog=f"built-in problems: {', '.join(problems.NAMES)}",
+        allow_abbrev=False,
+    )
+    add = trials.add_argument
+    add("problem", help="a built-in problem, or file.py:function for a JAX function of a vector")
+    add("-n", "--dim", "--n", type=int, help="the dimension; needed for a function of your own")
+    add("--trials", type=int, default=10_000, help="how many starts (default: 10000)")
+    add("--method", default="bfgs", choices=list(METHODS), metavar="NAME", help=", ".join(METHODS))
+    add("--seed", type=int, default=0, help="of the starts (default: 0)")
+    add("--tol", type=float, help="the accuracy in f, relative to 1 + |f|")
+    add("--f-target", type=float, help="stop a trial at this value")
+    add("--maxiter", type=int, help="the most iterations in a trial")
+    add("--maxfev", type=int, help="the most evaluations in a trial")
+    add("--float32", action="store_true", help="compute in float32 instead of float64")
+    add(
+        "--save",
+        type=Path,
+        metavar="FILE",
+        help="write every trial's result to a .csv or .npz file",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the results in a .png, .pdf or .svg file")
+    add("--force", action="store_true", help="overwrite those files if they exist")
+    return parser
+
+
+def _load_function(text: str) -> Callable[..., Any]:
+    file, _, name = text.rpartition(":")
+    path = Path(file)
+    module_spec = importlib.util.spec_from_file_location("_jaxbfgs_problem", path)
+    if not path.is_file() or module_spec is None or module_spec.loader is None:
+        raise ValueError(
+            f"There is no Python file {file or text!r}. Write the problem as file.py:function."
+        )
+    module = sys.modules[module_spec.name] = importlib.util.module_from_spec(module_spec)
+    sys.path.insert(0, str(path.resolve().parent))  # as when the file is run, for its own imports
+    try:
+        module_spec.loader.exec_module(module)
+    except Exception as error:
+        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
+    if not callable(getattr(module, name, None)):
+        defined = [
+            k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
+        ]
+        raise ValueError(
+            f"{file} has no function {name!r}. It defines: {', '.join(defined) or 'none'}."
+        )
+    return getattr(module, name)
+
+
+def _load_problem(text: str, n: int | None) -> problems.Problem:
+    if ":" not in text and not text.endswith(".py"):
+        return problems.get(text, n)
+    fun = _load_function(text)
+    if n is None or n < 1:
+        raise ValueError("Give the dimension of your function's argument, as in --dim 8.")
+    return problems.Problem(fun, np.zeros(n), None, False)
+
+
+def _check_output(flag: str, path: Path | None, suffixes: Sequence[str], force: bool) -> None:
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{flag} {path}: the name must end in one of {', '.join(suffixes)}.")
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"{flag} {path}: cannot write there. Name a file in a folder that exists.")
+    if path.exists() and not force:
+        raise ValueError(f"{flag} {path}: the file exists. Choose another name, or add --force.")
+
+
+def _trials(options: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", not options.float32)
+    _check_output("--save", options.save, (".csv", ".npz"), options.force)
+    _check_output("--plot", options.plot, (".png", ".pdf", ".svg"), options.force)
+    if options.plot:
+        importlib.import_module(
+            "jaxbfgs.plots"
+        )  # so that a missing matplotlib shows before the run
+    problem = _load_problem(options.problem, options.dim)
+    settings = {
+        name: getattr(options, name) for name in ("method", "tol", "f_target", "maxiter", "maxfev")
+    }
+
+    def run(trials: int, history: int = 0) -> tuple[Result, float]:
+        began, key = time.perf_counter(), jax.random.key(options.seed)
+        results = random_trials(
+            key, problem.fun, problem.x0, trials, problem.args, history=history, **settings
+        )
+        return jax.block_until_ready(results), time.perf_counter() - began
+
+    results, seconds = run(options.trials)
+    title = f"{options.problem}, n = {problem.x0.size}, {options.method}, {results.fun.dtype}"
+    print(f"{title}\n{results.summary()}\ntime              {seconds:.2f} s, compilation included")
+    best = results.best()
+    print("best x           ", np.array2string(np.asarray(best.x), precision=8, threshold=12))
+    if not best.success:
+        print(best.message)
+    if options.save:
+        _export.save(options.save, results)
+        print(f"saved {options.save}")
+    if options.plot:
+        # A trial depends on its number alone, so the first few can be run again with a history.
+        recorded = run(
+            min(options.trials, _PLOTTED_TRIALS), min(int(results.nit.max()), 5000) or 1
+        )[0]
+        _export.plot(options.plot, title, results, recorded)
+        print(f"saved {options.plot}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. It exits with 2 on bad input and 130 on Ctrl-C."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    try:
+        _trials(options)
+    except (ValueError, TypeError, IndexError, ImportError, OSError) as error:
+        parser.exit(2, f"jaxbfgs: error: {error}\n")
+    except KeyboardInterrupt:
+        print("jaxbfgs: interrupted", file=sys.stderr, flush=True)
+        sys.stdout.flush()
+        os._exit(130)  # compiled code cannot be interrupted, and a normal exit would wait for it

@@ -1,0 +1,114 @@
+"""What a minimization returns."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbfgs._driver.history import History
+from jaxbfgs._report import Text, explain, status_lines, to_host
+from jaxbfgs._spec import spec
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Only ``STATIONARY`` and ``TARGET_REACHED`` are successes."""
+
+    STATIONARY = 0
+    TARGET_REACHED = 1
+    STALLED = 2
+    MAX_ITER = 3
+    MAX_EVALS = 4
+    UNBOUNDED = 5
+    NONFINITE = 6
+
+
+_MESSAGES = {
+    Status.STATIONARY: "Stationary: subgradients near x have a short vector in their convex hull. "
+    "If the function is not convex, try other starts: x need not be the global minimizer.",
+    Status.TARGET_REACHED: "The value reached f_target.",
+    Status.STALLED: "Stalled: no further descent was found, but stationarity is unproven. "
+    "Try method='hybrid', float64, or a larger tol if the function is noisy.",
+    Status.MAX_ITER: "The iterations ran out. Raise maxiter, or start again from x.",
+    Status.MAX_EVALS: "The evaluations ran out. Raise maxfev, or start again from x.",
+    Status.UNBOUNDED: "The function seems to be unbounded below. Check its sign, or add a penalty.",
+    Status.NONFINITE: "The value at x0, or every gradient near it, is NaN or infinite. "
+    "Check x0 and the data, and start inside the function's domain.",
+}
+
+
+@spec
+class Result:
+    """The outcome of a run, as a pytree. From a batch, every field has a leading axis of trials.
+
+    Attributes:
+        x: the best point evaluated, in the structure and dtype of ``x0``.
+        fun: the value there.
+        jac: a subgradient there, in the structure of ``x0``.
+        hess_inv: the last approximate inverse Hessian over the flattened ``x``, or None.
+        nit: the iterations taken.
+        nfev: the evaluations of value and gradient, the first included.
+        status: a `Status`, as an integer array.
+        success: whether the status is ``STATIONARY`` or ``TARGET_REACHED``.
+        stationarity: the length of the shortest vector found, scaled so that ``tol`` is its bound.
+        aux: the auxiliary output at ``x``, with ``has_aux``.
+        history: a `History`, if one was asked for.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    hess_inv: Array | None
+    nit: Array
+    nfev: Array
+    status: Array
+    success: Array
+    stationarity: Array
+    aux: Any
+    history: History | None
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to try next; for a batch, an array of such texts."""
+        return explain(self.status, _MESSAGES)
+
+    def best(self) -> "Result":
+        """The trial of lowest finite value."""
+        if jnp.ndim(self.fun) == 0:
+            return self
+        if isinstance(self.fun, np.ndarray) or not _is_spread(self.fun):
+            return _lowest(self)
+        everywhere = jax.sharding.NamedSharding(
+            self.fun.sharding.mesh, jax.sharding.PartitionSpec()
+        )  # type: ignore[attr-defined]
+        return jax.jit(_lowest, out_shardings=everywhere)(self)
+
+    def summary(self) -> str:
+        """A few lines on the statuses, values and costs of all trials."""
+        status, fun, nit, nfev = map(to_host, (self.status, self.fun, self.nit, self.nfev))
+        lines = status_lines(status, Status)
+        finite = fun[np.isfinite(fun)]
+        if finite.size:
+            names = ("best", "10%", "median", "90%", "worst")
+            levels = np.quantile(finite, [0, 0.1, 0.5, 0.9, 1], method="nearest")
+            lines += ["f"] + [f"  {n:<15}{v: .12g}" for n, v in zip(names, levels, strict=True)]
+        for name, costs in (("iterations", nit), ("evaluations", nfev)):
+            lines.append(
+                f"{name:<18}median {np.median(costs):,.0f}, most {costs.max():,}, "
+                f"total {costs.sum(dtype=np.int64):,}"
+            )
+        return Text("\n".join(lines))
+
+
+def _is_spread(values: Array) -> bool:
+    return not isinstance(values, jax.core.Tracer) and not values.is_fully_addressable
+
+
+@jax.jit
+def _lowest(results: Result) -> Result:
+    values = jnp.ravel(results.fun)
+    index = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+    where = jnp.unravel_index(index, results.fun.shape)
+    return jax.tree.map(lambda leaf: leaf[where], results)

@@ -1,0 +1,204 @@
+"""The shortest vector in a convex hull, by Wolfe's active-set method.
+
+This is the library's one quadratic program solver. It serves the stopping test, gradient sampling,
+the bundle method and separation.
+
+With a 1 appended to each point, the problem is nonnegative least squares against the last unit
+vector: the weights are the solution scaled to sum one. The active points, the *corral*, are held
+with an orthonormal basis of their span. A Gram matrix would lose half the digits, and the vectors
+sought here are a millionth as long as the points. Scale the points to a length of about one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._arrays import (
+    Flag,
+    Scalar,
+    argmax,
+    both,
+    count,
+    dot,
+    get_row,
+    matmul,
+    outer,
+    put_row,
+    row_squares,
+)
+
+FREE = -1
+
+
+class Corral(NamedTuple):
+    """Affinely independent points in fixed slots."""
+
+    points: Array  # rows, each with its 1 appended
+    tags: Array  # the caller's label for each slot, or FREE
+    weights: Array
+    basis: Array  # orthonormal rows, zero in free slots
+    mixing: Array  # basis = mixing @ points
+    residual: Array  # the last unit vector less its projection on the basis
+
+
+def empty(slots: int, size: int, dtype: Any) -> Corral:
+    """A corral for points of ``size`` entries. It never needs more than ``size + 1`` slots."""
+    rows = jnp.zeros((slots, size + 1), dtype)
+    return Corral(
+        rows,
+        jnp.full(slots, FREE, jnp.int32),
+        jnp.zeros(slots, dtype),
+        rows,
+        jnp.zeros((slots, slots), dtype),
+        _target(size + 1, dtype),
+    )
+
+
+def _target(size: int, dtype: Any) -> Array:
+    return (lax.iota(jnp.int32, size) == size - 1).astype(dtype)
+
+
+def nearest(corral: Corral) -> Array:
+    """The shortest vector so far. Its direction stays accurate however short it is."""
+    return -corral.residual[:-1] / jnp.sum(corral.weights)
+
+
+def is_within(corral: Corral, radius: Scalar) -> Array:
+    """Whether the shortest vector so far is no longer than ``radius``."""
+    part = corral.residual[:-1]
+    return dot(part, part) < (radius * jnp.sum(corral.weights)) ** 2
+
+
+def convex_weights(corral: Corral) -> Array:
+    """The weight of each slot, refined once: nonnegative, and of sum one unless it is empty."""
+    miss = _target(corral.residual.size, corral.residual.dtype)
+    miss -= matmul(corral.weights, corral.points)
+    weights = corral.weights + matmul(matmul(corral.basis, miss), corral.mixing)
+    weights = jnp.maximum(weights, 0)
+    return weights / jnp.sum(weights)
+
+
+def combination(corral: Corral) -> Array:
+    """The shortest vector, summed from the points themselves: evidence that needs no trust."""
+    return matmul(convex_weights(corral), corral.points)[:-1]
+
+
+def improves(corral: Corral, points: Array) -> Array:
+    """For each row, a number that is positive if the row would shorten the vector."""
+    return matmul(points, corral.residual[:-1]) + corral.residual[-1]
+
+
+def vacancy(corral: Corral) -> Array:
+    """The slot that `admit` will fill next."""
+    return argmax(-corral.tags)
+
+
+def _free(corral: Corral, slot: Array) -> Corral:
+    """Empty a slot: reflect the basis so that one row alone involves its point, and drop that."""
+    here = lax.iota(jnp.int32, corral.weights.size) == slot
+    mirror = matmul(corral.mixing, here.astype(corral.mixing.dtype))
+    mirror = mirror / jnp.sqrt(dot(mirror, mirror))
+    pivot = get_row(mirror, slot)
+    mirror = jnp.where(here, pivot + jnp.where(pivot < 0, -1, 1), mirror)
+    scaled = mirror / (1 + jnp.abs(pivot))
+    basis = corral.basis - outer(scaled, matmul(mirror, corral.basis))
+    mixing = corral.mixing - outer(scaled, matmul(mirror, corral.mixing))
+    dropped = get_row(basis, slot)
+    return corral._replace(
+        tags=jnp.where(here, FREE, corral.tags),
+        weights=jnp.where(here, 0, corral.weights),
+        basis=put_row(basis, slot, jnp.zeros_like(dropped)),
+        mixing=jnp.where(here[:, None] | here[None, :], 0, mixing),
+        residual=corral.residual + dropped * dropped[-1],
+    )
+
+
+def _affine_weights(corral: Corral) -> Array:
+    return matmul(corral.basis[:, -1], corral.mixing)
+
+
+def admit(corral: Corral, point: Array, tag: Array, active: Flag = True) -> tuple[Corral, Array]:
+    """Add ``point`` and drop what it makes redundant. Also returns whether the vector shortened."""
+    dtype = point.dtype
+    row = jnp.concatenate([point, jnp.ones(1, dtype)])
+    slot = vacancy(corral)
+    # Gram-Schmidt, twice, because the new point is often nearly in the span.
+    shares = matmul(corral.basis, row)
+    rest = row - matmul(shares, corral.basis)
+    again = matmul(corral.basis, rest)
+    rest -= matmul(again, corral.basis)
+    length = jnp.sqrt(dot(rest, rest))
+    fresh = rest / length
+    gain = dot(fresh, corral.residual)
+    independent = length > 4 * jnp.finfo(dtype).eps * jnp.sqrt(dot(row, row))
+    taken = both(active, independent & (gain > 0) & (get_row(corral.tags, slot) == FREE))
+
+    here = lax.iota(jnp.int32, corral.weights.size) == slot
+    recipe = (here.astype(dtype) - matmul(shares + again, corral.mixing)) / length
+    corral = Corral(
+        put_row(corral.points, slot, row, taken),
+        put_row(corral.tags, slot, tag, taken),
+        corral.weights,
+        put_row(corral.basis, slot, fresh, taken),
+        put_row(corral.mixing, slot, recipe, taken),
+        jnp.where(taken, corral.residual - gain * fresh, corral.residual),
+    )
+    goal = jnp.where(taken, corral.weights + gain * recipe, corral.weights)
+
+    def blocked(carry: tuple[Corral, Array]) -> Array:
+        return jnp.any(carry[1] < 0)
+
+    def retreat(carry: tuple[Corral, Array]) -> tuple[Corral, Array]:
+        """Go toward the affine minimizer until a weight reaches zero, and free that slot."""
+        corral, goal = carry
+        reach = jnp.where(goal < 0, corral.weights / (corral.weights - goal), jnp.inf)
+        leaving = argmax(-reach)
+        weights = corral.weights + get_row(reach, leaving) * (goal - corral.weights)
+        corral = _free(corral._replace(weights=jnp.maximum(weights, 0)), leaving)
+        return corral, _affine_weights(corral)
+
+    corral, goal = lax.while_loop(blocked, retreat, (corral, goal))
+    residual = corral.residual - matmul(matmul(corral.basis, corral.residual), corral.basis)
+    return corral._replace(weights=goal, residual=residual), taken
+
+
+def shorten(
+    corral: Corral, points: Array, usable: Array, enough: Scalar = 0.0, active: Flag = True
+) -> Corral:
+    """Admit usable rows of ``points``, tagged by index, until none helps or ``enough`` is reached."""
+    points = jnp.where(usable[:, None], points, 0)
+    scale = lax.rsqrt(1 + row_squares(points))
+    # A point that gains a mere sliver of ``enough`` would only spoil the corral's condition.
+    floor = 16 * jnp.finfo(points.dtype).eps + enough / 64
+    Carry = tuple[Corral, Array, Array, Array]
+
+    def pick(corral: Corral, left: Array, moved: Flag) -> Carry:
+        scores = jnp.where(usable, improves(corral, points) * scale, -1)
+        index = argmax(scores)
+        helps = get_row(scores, index) > floor * jnp.sqrt(dot(corral.residual, corral.residual))
+        return corral, index, left, both(moved, helps & (left > 0) & ~is_within(corral, enough))
+
+    def cycle(carry: Carry) -> Carry:
+        corral, index, left, _ = carry
+        corral, moved = admit(corral, get_row(points, index), index)
+        return pick(corral, left - 1, moved)
+
+    start = pick(corral, count(4 * points.shape[0] + 16), active)
+    return lax.while_loop(lambda carry: carry[3], cycle, start)[0]
+
+
+def shortest_weights(points: Array, usable: Array, active: Flag = True) -> Array:
+    """Convex weights on the usable rows of ``points``, of any scale, for the shortest vector."""
+    rows, size = points.shape
+    points = jnp.where(usable[:, None], points, 0)
+    largest = jnp.max(jnp.abs(points))
+    points = points / jnp.where(largest > 0, largest, 1)
+    corral = shorten(empty(min(rows, size + 1), size, points.dtype), points, usable, active=active)
+    return by_tag(corral.tags, convex_weights(corral), rows)
+
+
+def by_tag(tags: Array, weights: Array, rows: int) -> Array:
+    """The slots' weights, rearranged into one for each tag from 0 to ``rows - 1``."""
+    slots = tags[None, :] == lax.iota(jnp.int32, rows)[:, None]
+    return matmul(slots.astype(weights.dtype), weights)

@@ -1,0 +1,101 @@
+"""Several methods in turn, each from the best point that the others found."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._arrays import Flag, count, select
+from jaxbfgs._methods.base import Context, Method, Step
+from jaxbfgs._methods.bfgs import BFGS
+from jaxbfgs._methods.bundle import Bundle
+from jaxbfgs._methods.factored import Shor
+from jaxbfgs._methods.gradient_sampling import GradientSampling
+from jaxbfgs._objective.function import Point
+from jaxbfgs._spec import spec
+
+_STAGES = (BFGS(), Shor(), Bundle(), GradientSampling())
+
+
+class _State(NamedTuple):
+    stage: Array
+    spent: Array  # evaluations in this stage
+    retried: Array  # whether BFGS has had its restart in this round
+    states: tuple[Any, ...]
+
+
+@spec
+class Hybrid(Method):
+    """BFGS, then the r-algorithm, the bundle method and gradient sampling, and round again.
+
+    A stage ends when it fails or has used its share of evaluations, which catches a slow crawl.
+    The run ends as soon as any stage proves stationarity, so an easy problem sees only BFGS.
+    """
+
+    patience: ClassVar[int] = len(_STAGES) + 1
+    effort: ClassVar[int] = 4
+    is_random: ClassVar[bool] = True
+    suits_lockstep: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not self.safeguards:
+            raise ValueError("Hybrid works by restarting, so it needs safeguards=True.")
+
+    def footprint(self, size: int) -> int:
+        return sum(stage.footprint(size) for stage in _STAGES)
+
+    def init(self, context: Context, point: Point, length: Array) -> _State:
+        states = tuple(stage.init(context, point, length) for stage in _STAGES)
+        return _State(count(0), count(0), jnp.asarray(False), states)
+
+    def restart(self, context: Context, state: _State, point: Point, length: Array) -> _State:
+        again = (state.stage == 0) & ~state.retried & ~_is_spent(state, point)
+        stage = jnp.where(again, 0, (state.stage + 1) % len(_STAGES))
+        state = _State(stage, count(0), again, state.states)
+        return _change(state, lambda m, own: (m.restart(context, own, point, length), None))[0]
+
+    def iterate(self, state: _State) -> Point:
+        return _read(state, lambda method, own: method.iterate(own))
+
+    def wants_trial(self, state: _State) -> Array:
+        return _read(state, lambda method, own: method.wants_trial(own))
+
+    def trial(self, state: _State) -> tuple[Array, Array]:
+        return _read(state, lambda method, own: method.trial(own))
+
+    def observe(self, state: _State, point: Point) -> _State:
+        state = _change(state, lambda method, own: (method.observe(own, point), None))[0]
+        return state._replace(spent=state.spent + 1)
+
+    def advance(self, context: Context, state: _State, active: Flag) -> tuple[_State, Step]:
+        state, step = _change(state, lambda method, own: method.advance(context, own, active))
+        return state, step._replace(failed=step.failed | _is_spent(state, step.sample))
+
+    def hess_inv(self, state: _State) -> Array:
+        return state.states[0].model
+
+
+def _is_spent(state: _State, point: Point) -> Array:
+    return state.spent > 2000 + 200 * point.x.size
+
+
+def _read(state: _State, ask: Callable[[Method, Any], Any]) -> Any:
+    """The current stage's answer to a cheap question."""
+    answer = ask(_STAGES[0], state.states[0])
+    for index in range(1, len(_STAGES)):
+        answer = select(state.stage == index, ask(_STAGES[index], state.states[index]), answer)
+    return answer
+
+
+def _change(state: _State, act: Callable[[Method, Any], tuple[Any, Any]]) -> tuple[_State, Any]:
+    """Let the current stage alone change its state."""
+
+    def branch(index: int, states: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
+        own, report = act(_STAGES[index], states[index])
+        return (*states[:index], own, *states[index + 1 :]), report
+
+    branches = [functools.partial(branch, index) for index in range(len(_STAGES))]
+    states, report = lax.switch(state.stage, branches, state.states)
+    return state._replace(states=states), report

@@ -1,0 +1,32 @@
+"""BFGS without a line search (Guo and Lewis, Rescaling nonsmooth optimization, section 1)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs import updates
+from jaxbfgs._methods.base import Pair, State
+from jaxbfgs._methods.bfgs import InverseHessian
+from jaxbfgs._searches.base import MOVED, LineSearch
+from jaxbfgs._searches.unit import UnitStep
+from jaxbfgs._spec import spec
+
+
+@spec
+class LinesearchFreeBFGS(InverseHessian):
+    """Try the unit step, always update ``H``, and move only if the value falls."""
+
+    @property
+    def searcher(self) -> LineSearch:
+        return UnitStep()
+
+    @property
+    def ties(self) -> str:
+        return "direction"
+
+    def update(self, model: Array, pair: Pair) -> Array:
+        return updates.bfgs_inverse(model, pair.p, pair.y, pair.t)
+
+    def stretch(self, state: State, curved: Array) -> Array:
+        # Without curvature there is no update, and the same step would be tried for ever.
+        one = jnp.ones_like(state.search.t)
+        return jnp.where(curved, one, jnp.where(state.search.verdict == MOVED, 2 * one, one / 4))

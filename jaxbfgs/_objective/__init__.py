@@ -1,0 +1,1 @@
+"""The only layer that calls the user's function: flat vectors in, values and subgradients out."""

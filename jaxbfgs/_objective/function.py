@@ -1,0 +1,129 @@
+"""The objective as the solvers see it: a flat vector in, a value and a subgradient out."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._arrays import generic, is_finite, norm, unit
+from jaxbfgs._objective.graph import Graph, trace
+from jaxbfgs._objective.interpreter import one_sided
+from jaxbfgs._objective.layout import Layout
+from jaxbfgs._spec import spec, static
+
+TIES = ("direction", "autodiff", "first", "random")
+
+
+class Point(NamedTuple):
+    """An evaluated point: the vector, its value and a subgradient."""
+
+    x: Array
+    f: Array
+    g: Array
+
+
+@spec
+class Objective:
+    """A traced function with its data and its rule for ties."""
+
+    operands: tuple[Any, ...]
+    graph: Graph = static()
+    layout: Layout = static()
+    ties: str = static()
+
+    def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
+        """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties."""
+        if self.ties == "autodiff":
+            (f, aux), g = self._autodiff(x)
+            return Point(x, f, g), aux
+        if self.ties == "random":
+            assert key is not None
+            direction = jax.random.normal(key, x.shape, x.dtype)
+        second = generic(x.size, x.dtype) - 1
+        directions = jnp.stack([direction, second])
+        if self.ties == "first":
+            directions = jnp.zeros_like(directions)
+        f, aux = self.graph(x, self.operands)
+
+        def sided(x: Array) -> Array:
+            return one_sided(self.graph, x, self.operands, directions)
+
+        def nearby() -> Array:
+            radius = self.layout.eps**0.5 * (norm(x) + 1)
+            return self._autodiff(x + radius * unit(unit(direction) + 1e-4 * second))[1]
+
+        if "while" in self.graph.primitives:
+            return Point(x, f, nearby()), aux
+        value, g = jax.value_and_grad(sided)(x)
+        # A kink that no rule covers leaves a NaN, and a guard such as x == 0 changes the value.
+        trusted = is_finite(g) & (jnp.abs(value - f) <= self.layout.eps**0.5 * (1 + jnp.abs(f)))
+        return Point(x, f, lax.cond(trusted, lambda: g, nearby)), aux
+
+    def hessian(self, x: Array) -> Array:
+        """The matrix of second derivatives, by autodiff."""
+        return jax.jacfwd(lambda x: self._autodiff(x)[1])(x)
+
+    def _autodiff(self, x: Array) -> tuple[tuple[Array, Any], Array]:
+        def value(x: Array) -> tuple[Array, Any]:
+            return self.graph(x, self.operands)
+
+        def twice(x: Array) -> tuple[Array, Any]:
+            both = value(x)
+            return both[0], both
+
+        try:
+            return jax.value_and_grad(value, has_aux=True)(x)
+        except ValueError:
+            if "while" not in self.graph.primitives:
+                raise
+        # Reverse mode cannot pass through a while loop. Forward mode can, at n times the cost.
+        g, both = jax.jacfwd(twice, has_aux=True)(x)
+        return both, g
+
+
+def _plain(output: Any, layout: Layout) -> tuple[Array, Any]:
+    if isinstance(output, tuple | list | dict) or output is None:
+        raise TypeError(
+            f"fun must return one real scalar; got a {type(output).__name__}. "
+            "If it returns (value, aux), pass has_aux=True."
+        )
+    value = jnp.asarray(output)
+    if value.size != 1:
+        raise ValueError(
+            f"fun must return a scalar; got shape {value.shape}. Reduce it, say with jnp.sum."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun must return a real value; got a complex one. Use jnp.abs or jnp.real.")
+    return value.reshape(()).astype(layout.dtype), None
+
+
+def _with_aux(output: Any, layout: Layout) -> tuple[Array, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError("With has_aux=True, fun must return a pair (value, aux); or drop has_aux.")
+    return _plain(output[0], layout)[0], jax.tree.map(jnp.asarray, output[1])
+
+
+def check_ties(ties: str) -> None:
+    """Raise unless ``ties`` names a rule."""
+    if ties not in TIES:
+        raise ValueError(f"ties must be one of {', '.join(map(repr, TIES))}; got {ties!r}.")
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """``args`` as a tuple. As in SciPy, anything but a tuple is one argument."""
+    return args if type(args) is tuple else (args,)
+
+
+def make_objective(
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    has_aux: bool = False,
+    ties: str = "autodiff",
+) -> Objective:
+    """Trace and check ``fun(x, *args)``."""
+    check_ties(ties)
+    graph, operands = trace(fun, layout, as_args(args), _with_aux if has_aux else _plain)
+    return Objective(operands, graph, layout, ties)

@@ -1,0 +1,109 @@
+"""The map between a pytree of parameters and one real vector."""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each leaf lies in the vector. A complex leaf is its real parts, then its imaginary."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+    size: int
+    dtype: np.dtype  # of the vector: the widest of the leaves, and at least float32
+    eps: float  # of the narrowest leaf, which limits what can be resolved
+
+    def flatten(self, leaves: Sequence[Array]) -> Array:
+        """The vector for ``leaves``."""
+        parts = []
+        for leaf, dtype in zip(leaves, self.dtypes, strict=True):
+            parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
+        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+
+    def unflatten(self, vector: Array) -> Any:
+        """The pytree for ``vector``."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            parts = []
+            for _ in range(2 if dtype.kind == "c" else 1):
+                piece = vector[start : start + math.prod(shape)]
+                parts.append(piece.reshape(shape).astype(jnp.finfo(dtype).dtype))
+                start += math.prod(shape)
+            leaves.append(lax.complex(*parts) if dtype.kind == "c" else parts[0])
+        return self.tree.unflatten(leaves)
+
+    def add(self, x: Array, move: Array) -> Array:
+        """``x + move``, rounded as it is when the two pytrees are added leaf by leaf."""
+        return self.flatten(jax.tree.leaves(jax.tree.map(jnp.add, *map(self.unflatten, (x, move)))))
+
+
+def _is_number_list(node: Any) -> bool:
+    return (
+        type(node) is list
+        and len(node) > 0
+        and all(isinstance(item, numbers.Number) or _is_number_list(item) for item in node)
+    )
+
+
+def as_inexact(leaf: Any, name: str) -> Any:
+    """``leaf`` as a float or complex array, left where it is."""
+    if not isinstance(leaf, Array):
+        try:
+            leaf = np.asarray(leaf)
+        except ValueError as error:
+            raise ValueError(f"{name} is a ragged list; make its rows equally long.") from error
+    dtype = leaf.dtype
+    if dtype.kind in "iub":
+        dtype = np.dtype(float)
+    elif dtype.kind not in "fc" and not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"{name} must hold only numbers; got {leaf!r}. Pass other things in args.")
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return leaf if dtype == leaf.dtype else leaf.astype(dtype)
+
+
+def as_leaves(tree: Any, name: str = "x0") -> tuple[list[Any], Any]:
+    """The leaves of ``tree`` as float or complex arrays, and its structure."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
+    return [as_inexact(leaf, name) for leaf in leaves], structure
+
+
+def leaves_like(tree: Any, layout: Layout, name: str) -> list[Any]:
+    """The leaves of ``tree``, which must have the structure and shapes of ``layout``."""
+    leaves, structure = as_leaves(tree, name)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    if structure != layout.tree or shapes != layout.shapes:
+        raise ValueError(
+            f"{name} must match the point, a {layout.tree} with shapes {layout.shapes}; "
+            f"got a {structure} with shapes {shapes}."
+        )
+    return leaves
+
+
+def layout_of(leaves: Sequence[Any], tree: Any, name: str = "x0", skip: int = 0) -> Layout:
+    """The layout of ``leaves`` less their first ``skip`` axes. Equal layouts are one object."""
+    shapes = tuple(leaf.shape[skip:] for leaf in leaves)
+    layout = _layout(tree, shapes, tuple(leaf.dtype for leaf in leaves))
+    if layout.size == 0:
+        raise ValueError(f"{name} is empty; give at least one number to optimize.")
+    return layout
+
+
+@functools.lru_cache(maxsize=1024)
+def _layout(tree: Any, shapes: tuple[tuple[int, ...], ...], dtypes: tuple[np.dtype, ...]) -> Layout:
+    size = sum(
+        math.prod(s) * (2 if d.kind == "c" else 1) for s, d in zip(shapes, dtypes, strict=True)
+    )
+    wide = any(jnp.finfo(dtype).bits == 64 for dtype in dtypes)
+    eps = max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
+    return Layout(tree, shapes, dtypes, size, np.dtype(np.float64 if wide else np.float32), eps)

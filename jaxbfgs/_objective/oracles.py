@@ -1,0 +1,112 @@
+"""Subgradients for users: the tie-breaking one, and ways to bring one's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbfgs._objective.function import Objective, check_ties, make_objective
+from jaxbfgs._objective.layout import as_leaves, layout_of, leaves_like
+
+
+def value_and_subgradient(
+    fun: Callable[..., Any], *, has_aux: bool = False, ties: str = "direction"
+) -> Callable[..., tuple[Any, Any]]:
+    """Turn ``fun(x, *args)`` into ``(x, direction, *args) -> (value, subgradient)``.
+
+    The subgradient ``g`` maximizes ``g . direction``, so that product is the one-sided derivative
+    (Guo and Lewis, equation 5.2). The other rules for ``ties`` are ``"autodiff"``, ``"first"``,
+    and ``"random"``, which needs ``key=`` in the call. With ``has_aux`` the value is
+    ``(value, aux)``.
+
+    >>> import jax.numpy as jnp
+    >>> float(value_and_subgradient(jnp.abs)(0.0, -1.0)[1])
+    -1.0
+    """
+    check_ties(ties)
+
+    def evaluate(x: Any, direction: Any, *args: Any, key: Array | None = None) -> tuple[Any, Any]:
+        leaves, tree = as_leaves(x, "x")
+        layout = layout_of(leaves, tree, "x")
+        along = leaves_like(direction, layout, "direction")
+        if ties == "random" and key is None:
+            raise ValueError('ties="random" needs a key: pass key=jax.random.key(0) in the call.')
+        f, aux, g = _evaluate(make_objective(fun, layout, args, has_aux, ties), leaves, along, key)
+        return ((f, aux) if has_aux else f), g
+
+    return evaluate
+
+
+@jax.jit
+def _evaluate(
+    objective: Objective, x: list[Array], direction: list[Array], key: Array | None
+) -> tuple[Array, Any, Any]:
+    layout = objective.layout
+    point, aux = objective.evaluate(layout.flatten(x), layout.flatten(direction), key)
+    return point.f, aux, layout.unflatten(point.g)
+
+
+def with_subgradient(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
+    """An objective from a JAX function ``oracle(x, *args) -> (value, subgradient)``.
+
+    The solvers take the subgradient as given, and never differentiate ``oracle``.
+    """
+
+    def fun(x: Any, *args: Any) -> Array:
+        value, subgradient = _checked(oracle(jax.lax.stop_gradient(x), *args), x)
+        return _attach(x, *jax.lax.stop_gradient((jnp.asarray(value), subgradient)))
+
+    return fun
+
+
+def from_callback(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
+    """An objective from ``oracle(x, *args) -> (value, subgradient)`` in plain Python or NumPy.
+
+    It is called back once for each evaluation, with NumPy arrays. A batch may call it from several
+    threads at once.
+    """
+
+    def call(x: Any, *args: Any) -> tuple[Array, Any]:
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+        real = jnp.finfo(jax.tree.leaves(shapes)[0].dtype).dtype
+
+        def on_host(*inputs: Any) -> Any:
+            value, subgradient = _checked(oracle(*jax.tree.map(np.asarray, inputs)), shapes)
+            return np.asarray(value, real).reshape(()), subgradient
+
+        returns = jax.ShapeDtypeStruct((), real), shapes
+        return jax.pure_callback(on_host, returns, x, *args, vmap_method="sequential")
+
+    return with_subgradient(call)
+
+
+def _checked(output: Any, x: Any) -> tuple[Any, Any]:
+    """The oracle's output, with the subgradient in the structure and types of ``x``."""
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError("oracle must return a pair (value, subgradient).")
+    given = as_leaves(output[1], "The oracle's subgradient")[0]
+    wanted, tree = jax.tree.flatten(x)
+    if [leaf.shape for leaf in given] != [leaf.shape for leaf in wanted]:
+        raise ValueError(
+            f"oracle must return a subgradient shaped like x, {[leaf.shape for leaf in wanted]}; "
+            f"got {[leaf.shape for leaf in given]}."
+        )
+    return output[0], tree.unflatten(g.astype(w.dtype) for g, w in zip(given, wanted, strict=True))
+
+
+@jax.custom_jvp
+def _attach(x: Any, value: Array, subgradient: Any) -> Array:
+    return value
+
+
+@_attach.defjvp
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, value, subgradient = primals
+    products = jax.tree.map(
+        lambda g, t: jnp.sum(jnp.real(jnp.conj(g) * t)), subgradient, tangents[0]
+    )
+    slope = sum(product.astype(value.dtype) for product in jax.tree.leaves(products))
+    return value, jnp.reshape(slope, value.shape)

@@ -1,0 +1,1 @@
+"""The methods and searches as optax transformations."""

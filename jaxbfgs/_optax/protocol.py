@@ -1,0 +1,83 @@
+"""What optax expects of a transformation that evaluates the objective itself."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs._objective.function import Objective, Point, make_objective
+from jaxbfgs._objective.layout import Layout, as_leaves, layout_of
+from jaxbfgs._spec import spec, static
+
+
+def layout_for(params: Any) -> Layout:
+    """The layout of optax parameters, in which a list is always a pytree."""
+    leaves, tree = jax.tree.flatten(params)
+    return layout_of([as_leaves(leaf, "params")[0][0] for leaf in leaves], tree, "params")
+
+
+def flat(layout: Layout, tree: Any, conjugate: bool = False) -> Array:
+    """``tree`` as a vector. JAX's gradient of a complex parameter is the conjugate of ours."""
+    leaves = [jnp.asarray(leaf) for leaf in layout.tree.flatten_up_to(tree)]
+    return layout.flatten([jnp.conj(leaf) for leaf in leaves] if conjugate else leaves)
+
+
+def _call(params: Any, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> Any:
+    return value_fn(params, **keywords)
+
+
+def objective_and_point(
+    params: Any, value: Any, grad: Any, value_fn: Any, extra: dict[str, Any], ties: str = "autodiff"
+) -> tuple[Objective, Point]:
+    """The objective and the current point, from the arguments of ``update``."""
+    given = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
+    if missing := [name for name, argument in given.items() if argument is None]:
+        raise TypeError(
+            f"update needs {', '.join(missing)}, because it searches along a line. Call it as "
+            "update(grad, state, params, value=value, grad=grad, value_fn=fun)."
+        )
+    # A chain sends every keyword to every member, so value_fn gets only those that it takes.
+    taken = inspect.signature(value_fn).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        extra = {name: argument for name, argument in extra.items() if name in list(taken)[1:]}
+    layout = layout_for(params)
+    objective = make_objective(_call, layout, (value_fn, extra), ties=ties)
+    f = jnp.asarray(value).astype(layout.dtype).reshape(())
+    return objective, Point(flat(layout, params), f, flat(layout, grad, conjugate=True))
+
+
+class Gradient(NamedTuple):
+    """The gradient at the new parameters, where ``optax.tree.get(state, "grad")`` finds it."""
+
+    grad: Any
+
+
+@spec
+class _Box:
+    leaves: list[Array]
+    tree: Any = static()
+
+
+class _BoxedGradient(Gradient):
+    """For parameters with a key "value", which a search of the state for the loss would find too.
+
+    Only a search for "grad" reads the attribute, so only that one sees inside the box.
+    """
+
+    @property
+    def grad(self) -> Any:  # type: ignore[override]
+        return self[0].tree.unflatten(self[0].leaves)
+
+
+def stored_gradient(layout: Layout, g: Array) -> Gradient:
+    """The flat gradient ``g``, in the form in which a state holds it."""
+    grad = jax.tree.map(jnp.conj, layout.unflatten(g))
+    paths = [path for path, _ in jax.tree.leaves_with_path(grad)]
+    if any(
+        getattr(key, "key", getattr(key, "name", None)) == "value" for path in paths for key in path
+    ):
+        return _BoxedGradient(_Box(*jax.tree.flatten(grad)))
+    return Gradient(grad)

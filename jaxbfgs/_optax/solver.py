@@ -1,0 +1,158 @@
+"""A whole method, driver and all, as one transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxbfgs import _options
+from jaxbfgs._arrays import count, dot, select
+from jaxbfgs._batch.program import RUNNING
+from jaxbfgs._driver.history import Record
+from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.result import Status
+from jaxbfgs._driver.state import Run, Task
+from jaxbfgs._methods import METHODS, as_method
+from jaxbfgs._methods.base import LineMethod, Method
+from jaxbfgs._methods.baselines import Newton
+from jaxbfgs._objective.function import Objective, Point
+from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
+
+_DRIVER = Driver()
+_VERSION = 1  # of the state's leaves; a change to them needs a migration
+# Null steps and restarts leave the parameters alone, which callers take for convergence. So an
+# update goes on until the loss falls, for this many iterations at the most.
+_IDLE_ITERATIONS = 50
+
+
+class OptaxState(NamedTuple):
+    """The state of `as_optax`. Every leaf is a plain array.
+
+    Attributes:
+        count: the updates made.
+        value: the loss at the new parameters; infinite at first.
+        gradient: holds ``grad``, the gradient there.
+        status: a `Status`; ``MAX_ITER`` while further updates may still gain.
+        version: of this layout.
+        position: the new parameters, flat.
+        solver: the solver's own state.
+    """
+
+    count: Array  # type: ignore[assignment]
+    value: Array
+    gradient: Gradient
+    status: Array
+    version: Array
+    position: Array
+    solver: tuple[Array, ...]
+
+    @property
+    def grad(self) -> Any:
+        """The gradient at the new parameters."""
+        return self.gradient.grad
+
+
+def _fits(method: Method) -> bool:
+    keeps_all_pairs = getattr(method, "memory", 0) is None
+    return isinstance(method, LineMethod) and not isinstance(method, Newton) and not keeps_all_pairs
+
+
+def as_optax(
+    method: str | Method = "bfgs", tol: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """A method as an optax optimizer, called exactly as ``optax.lbfgs()`` is.
+
+    Each ``update(grad, state, params, value=value, grad=grad, value_fn=fun)`` makes one iteration,
+    with the line search, safeguards and stopping test of `minimize`. The loss never rises. Once the
+    run has ended the updates are zero, until the parameters or the loss change from outside.
+    """
+    chosen = as_method(method)
+    if not _fits(chosen):
+        raise ValueError(
+            f"method {chosen!r} does not fit optax's fixed state of values and gradients. Use "
+            f"minimize, or one of {', '.join(name for name, m in METHODS.items() if _fits(m))}."
+        )
+
+    def task_for(objective: Objective) -> Task:
+        budget = _options.UNLIMITED
+        options = _options.resolve(objective.layout, chosen, tol, None, budget, budget)
+        return Task([], objective, *options, None, None, None)
+
+    def init(params: Any) -> OptaxState:
+        layout = layout_for(params)
+        _options.lane_bytes(layout, chosen, Record())
+        x = flat(layout, params)
+        point = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
+        task = task_for(Objective((), None, layout, chosen.ties))  # type: ignore[arg-type]
+        shapes = jax.tree.leaves(jax.eval_shape(_DRIVER.start_at, task, point, None))
+        solver = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
+        gradient, status = stored_gradient(layout, point.g), count(Status.MAX_ITER)
+        return OptaxState(count(0), point.f, gradient, status, count(_VERSION), x, solver)
+
+    def update(
+        updates: Any,
+        state: OptaxState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Any = None,
+        **extra: Any,
+    ) -> tuple[Any, OptaxState]:
+        objective, point = objective_and_point(params, value, grad, value_fn, extra, chosen.ties)
+        return _update(task_for(objective), state, point)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _continued(task: Task, state: OptaxState, point: Point) -> Run:
+    """The stored run; or, if the point or the loss is not the one it left, a run from the new one."""
+    fresh = _DRIVER.start_at(task, point, None)
+    stored: Run = jax.tree.structure(fresh).unflatten(state.solver)
+    resumed = task.method.resume(task.context(), stored.state, point)  # type: ignore[attr-defined]
+    # The metric of a run that has ended is collapsed or broken, and is better forgotten.
+    fresh = fresh._replace(
+        state=select((state.count > 0) & (stored.status < 0), resumed, fresh.state)
+    )
+    noise = (
+        64
+        * task.objective.layout.eps
+        * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
+    )
+    same = jnp.all(point.x == state.position) & (jnp.abs(point.f - state.value) <= noise)
+    return select(same, stored, fresh)
+
+
+@jax.jit
+def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxState]:
+    layout = task.objective.layout
+    before = _continued(task, state, point)
+
+    def idle(run: Run) -> Array:
+        gained = (run.tally.best.f < before.tally.best.f) & (run.nit > before.nit)
+        return (run.status < 0) & ~gained & (run.nit - before.nit < _IDLE_ITERATIONS)
+
+    def iterate(run: Run) -> Run:
+        return _DRIVER.service(task, _DRIVER.iterate(task, run), run.status == RUNNING)
+
+    run = lax.while_loop(idle, iterate, before)
+    best = run.tally.best
+    move = jnp.where(best.f < point.f, best.x - point.x, 0)
+    # params + updates may round to a neighbour of the best point, across a kink.
+    x = layout.add(point.x, move)
+    known = select(jnp.all(x == best.x), best, point)
+    landed = lax.cond(
+        jnp.all(x == known.x), lambda: known, lambda: task.objective.evaluate(x, move)[0]
+    )
+    move, landed = select(landed.f <= point.f, (move, landed), (jnp.zeros_like(move), point))
+    return layout.unflatten(move), OptaxState(
+        optax.safe_increment(state.count),
+        landed.f,
+        stored_gradient(layout, landed.g),
+        jnp.where(run.status < 0, count(Status.MAX_ITER), run.status),
+        state.version,
+        landed.x,
+        tuple(jax.tree.leaves(run)),
+    )

@@ -1,0 +1,1 @@
+"""Line searches, each a state machine that asks for one evaluation at a time."""

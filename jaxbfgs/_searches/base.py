@@ -1,0 +1,67 @@
+"""What every line search shares."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs._arrays import count
+from jaxbfgs._objective.function import Point
+
+# A search's verdict. STAYED is a null step: the iterate stays, and the method learns from the trial.
+SEARCHING, MOVED, STAYED, FAILED = range(4)
+
+
+class Line(NamedTuple):
+    """A ray from ``origin``, with the slope that the method expects along it."""
+
+    origin: Point
+    direction: Array
+    slope: Array
+
+
+class Search(NamedTuple):
+    """The state of a search."""
+
+    verdict: Array
+    t: Array  # the step to try next, and at the end the step found
+    point: Point  # the last trial, and at the end the point found
+    trials: Array
+    memory: Any
+
+
+class LineSearch:
+    """A rule for choosing steps. The caller evaluates at ``t`` and hands the point to `observe`."""
+
+    ties: ClassVar[str] = "autodiff"  # the rule for ties that the search needs
+    keeps_length: ClassVar[bool] = False  # whether it carries its own step length between lines
+
+    def begin(self, line: Line, previous: Search | None = None) -> Search:
+        """The state before the first trial. A line that does not descend fails at once."""
+        descends = (line.slope < 0) & (line.slope > -jnp.inf)
+        t, memory = self.first(line, previous)
+        return Search(
+            count(jnp.where(descends, SEARCHING, FAILED)), t, line.origin, count(0), memory
+        )
+
+    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
+        """The first step to try, and the search's own memory."""
+        raise NotImplementedError
+
+    def observe(self, search: Search, line: Line, point: Point) -> Search:
+        """The state after the trial at ``search.t`` gave ``point``."""
+        raise NotImplementedError
+
+    def landing(self, search: Search, line: Line) -> Point:
+        """The next iterate, once the search has ended without failing."""
+        return search.point
+
+
+def trial(search: Search, line: Line) -> Array:
+    """Where to evaluate next."""
+    return line.origin.x + search.t * line.direction
+
+
+def decide(found: Array, hopeless: Array, outcome: Array | int = MOVED) -> Array:
+    """The verdict after a trial."""
+    return count(jnp.where(found, outcome, jnp.where(hopeless, FAILED, SEARCHING)))

@@ -1,0 +1,37 @@
+"""No search at all: one trial, taken or not."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs._arrays import is_finite, select
+from jaxbfgs._objective.function import Point
+from jaxbfgs._searches.base import MOVED, STAYED, Line, LineSearch, Search, decide
+from jaxbfgs._spec import spec, static
+
+_MAX_HALVINGS = 100
+
+
+@spec
+class UnitStep(LineSearch):
+    """Try the full step, halved only while it is not finite.
+
+    Move if the value falls by more than ``share`` of the expected decrease, and stay otherwise.
+    """
+
+    share: float = static(0.0)
+
+    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
+        return jnp.ones_like(line.slope), None
+
+    def observe(self, search: Search, line: Line, point: Point) -> Search:
+        finite = jnp.isfinite(point.f) & is_finite(point.g)
+        falls = point.f - line.origin.f < self.share * search.t * line.slope
+        hopeless = jnp.all(point.x == line.origin.x) | (search.trials >= _MAX_HALVINGS)
+        verdict = decide(finite & ~hopeless, hopeless, jnp.where(falls, MOVED, STAYED))
+        t = jnp.where(finite, search.t, 0.5 * search.t)
+        return Search(verdict, t, point, search.trials + 1, None)
+
+    def landing(self, search: Search, line: Line) -> Point:
+        return select(search.verdict == MOVED, search.point, line.origin)

@@ -1,0 +1,1 @@
+"""Separating a convex set from zero (Guo and Lewis, Rescaling nonsmooth optimization)."""

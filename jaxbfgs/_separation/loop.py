@@ -1,0 +1,153 @@
+"""The loop of all separation methods, as a program for the batch layer."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs import _hull, sets
+from jaxbfgs._arrays import (
+    as_key,
+    count,
+    dot,
+    generic,
+    is_finite,
+    length,
+    norm,
+    put_if_room,
+    put_row,
+    select,
+    unit,
+)
+from jaxbfgs._batch.program import RUNNING, Program
+from jaxbfgs._separation.methods import Model, Shor, Turn
+from jaxbfgs._separation.result import Separation, SeparationHistory, SeparationStatus
+
+
+class Question(NamedTuple):
+    """The inputs of one separation."""
+
+    convex_set: sets.ConvexSet
+    start: Array | None
+    hess_inv0: Array | None
+    tol: Array
+    maxiter: Array
+    key: Array | None
+    index: Array | None
+
+
+class _State(NamedTuple):
+    status: Array
+    nit: Array
+    model: Model
+    normal: Array
+    # Every point seen, scaled to length one, is offered to the corral. That leaves the question
+    # the same, and makes it blind to the sizes of the points.
+    corral: _hull.Corral
+    points: Array  # the corral's points as they came
+    sizes: Array
+    history: SeparationHistory | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Separator(Program):
+    """Separation by any method."""
+
+    method: Shor
+    history: int
+
+    def init(self, task: Question) -> _State:
+        size, dtype = task.convex_set.size, task.tol.dtype
+        start = task.start
+        if start is None and task.key is None:
+            start = task.convex_set.lowest(generic(size, dtype) - 1)[0]
+        elif start is None:
+            key = jax.random.fold_in(as_key(task.key, task.index), 2**31 - 1)  # type: ignore[arg-type]
+            start = task.convex_set.lowest(jax.random.normal(key, (size,), dtype))[0]
+        matrix = (
+            jnp.eye(size, dtype=dtype)
+            if task.hess_inv0 is None
+            else self.method.start(task.hess_inv0)
+        )
+        zero, rows = jnp.zeros(size, dtype), jnp.full(self.history + 1, jnp.nan, dtype)
+        return _State(
+            count(
+                jnp.where(_is_finite(task.convex_set), RUNNING, SeparationStatus.NONFINITE.value)
+            ),
+            count(0),
+            Model(matrix, jnp.zeros((), dtype), start, zero),
+            zero,
+            _hull.empty(size + 1, size, dtype),
+            jnp.zeros((size + 1, size), dtype),
+            jnp.zeros(size + 1, dtype),
+            SeparationHistory(rows, rows, rows) if self.history else None,
+        )
+
+    def step(self, task: Question, state: _State, live: Array) -> _State:
+        live &= state.status == RUNNING
+        key = None if task.key is None else as_key(task.key, task.index)
+        nearest = jnp.where(state.nit > 0, _hull.nearest(state.corral), 0)
+        turn = Turn(state.nit, nearest, lambda direction: task.convex_set.lowest(direction)[0], key)
+        model, trial = self.method.propose(state.model, turn)
+        sound = is_finite(trial)
+        normal = unit(jnp.where(sound, trial, 0))
+        point, tag = task.convex_set.lowest(normal)
+        rounding = (
+            (point.size + 2) * jnp.finfo(point.dtype).eps * dot(jnp.abs(point), jnp.abs(normal))
+        )
+        separated = dot(point, normal) > rounding
+
+        slot = _hull.vacancy(state.corral)
+        corral, taken = _hull.admit(state.corral, unit(point), tag, live & is_finite(point))
+        contains = (length(_hull.combination(corral)) < task.tol) | (norm(point) == 0) & taken
+        status = count(RUNNING)
+        for holds, code in (
+            (~sound | (state.nit >= task.maxiter), SeparationStatus.UNDECIDED),
+            (contains, SeparationStatus.CONTAINS_ZERO),
+            (separated, SeparationStatus.SEPARATED),
+            (~is_finite(point) & (norm(normal) > 0), SeparationStatus.NONFINITE),
+        ):
+            status = jnp.where(holds, count(code), status)
+
+        history = state.history
+        if history is not None:
+            row = self.method.describe(model, trial, point)
+            history = SeparationHistory(
+                *(put_if_room(a, state.nit, b) for a, b in zip(history, row, strict=True))
+            )
+        following = _State(
+            status,
+            state.nit + count(status == RUNNING),
+            self.method.update(model, turn, trial, point),
+            normal,
+            corral,
+            put_row(state.points, slot, point, taken),
+            put_row(state.sizes, slot, norm(point), taken),
+            history,
+        )
+        return select(live, following, state)
+
+    def finish(self, task: Question, state: _State) -> Separation:
+        separated = state.status == SeparationStatus.SEPARATED
+        shares = _hull.convex_weights(state.corral)
+        # Undo the scaling to length one. A point that is zero itself takes all the weight.
+        is_zero = (state.sizes == 0) & (state.corral.tags != _hull.FREE)
+        weights = jnp.where(shares > 0, shares / state.sizes, 0)
+        weights = jnp.where(jnp.any(is_zero), is_zero.astype(weights.dtype), weights)
+        points, weights = state.points, weights / jnp.sum(weights)
+        if isinstance(task.convex_set, sets.Polytope):
+            points = task.convex_set.points
+            weights = _hull.by_tag(state.corral.tags, weights, points.shape[0])
+        normal = jnp.where(separated, state.normal, 0)
+        return Separation(
+            separated, normal, state.nit, state.status, points, weights, state.history
+        )
+
+
+def _is_finite(convex_set: Any) -> Array:
+    """Whether the arrays that define a set are finite. An oracle's are its own business."""
+    leaves = jax.tree.leaves(convex_set, is_leaf=lambda node: isinstance(node, sets.TracedOracle))
+    flags = [is_finite(leaf) for leaf in leaves if not isinstance(leaf, sets.TracedOracle)]
+    return jnp.all(jnp.asarray([True, *flags]))

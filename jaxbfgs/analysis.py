@@ -1,0 +1,128 @@
+"""Reading results: rates of convergence, the U and V spaces, and distinct minima. All in NumPy."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbfgs._driver.history import History
+from jaxbfgs._driver.result import Result
+
+__all__ = ["Minima", "Spaces", "convergence_rate", "distinct_minima", "uv_spaces"]
+
+
+def _history_of(result: Result | History) -> History:
+    history = result if isinstance(result, History) else result.history
+    if history is None:
+        raise ValueError("result has no history: run with history=K, for K iterations.")
+    return history
+
+
+def _costs(history: History, per: str) -> np.ndarray:
+    if per not in ("evaluation", "iteration"):
+        raise ValueError(f"per must be 'evaluation' or 'iteration'; got {per!r}.")
+    nfev = np.asarray(history.nfev)
+    return nfev if per == "evaluation" else np.broadcast_to(np.arange(nfev.shape[-1]), nfev.shape)
+
+
+def convergence_rate(result: Result | History, f_opt: Any = 0.0, per: str = "evaluation") -> Any:
+    """The linear rate r in ``f - f_opt ~ r^k``, for one run or for each of a batch.
+
+    As in Lewis and Overton, it is a least squares fit to the recorded iterations from 50% to 90%:
+    the first half is transient, and the last tenth is spoiled by rounding. ``k`` counts evaluations
+    or, with ``per="iteration"``, iterations. A run too short to fit gives NaN.
+    """
+    history = _history_of(result)
+    costs, gaps = _costs(history, per), np.asarray(history.fun) - np.asarray(f_opt)[..., None]
+    last = (np.asarray(history.nfev) > 0).sum(axis=-1, keepdims=True) - 1
+    rows = np.arange(gaps.shape[-1])
+    fitted = (rows >= 0.5 * last) & (rows <= 0.9 * last) & (gaps > 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = (fitted * costs).sum(axis=-1, keepdims=True) / fitted.sum(axis=-1, keepdims=True)
+        centred = fitted * (costs - mean)
+        logs = np.log(np.where(fitted, gaps, 1))
+        return np.exp((centred * logs).sum(axis=-1) / (centred**2).sum(axis=-1))
+
+
+class Spaces(NamedTuple):
+    """Orthonormal bases, as columns, of the spaces along which f is smooth (U) and kinked (V).
+
+    Attributes:
+        u: a basis of the U-space.
+        v: a basis of the V-space.
+        eigenvalues: those of ``H``, ascending; the V-space has the first.
+    """
+
+    u: np.ndarray
+    v: np.ndarray
+    eigenvalues: np.ndarray
+
+
+def uv_spaces(hess_inv: Any, threshold: float | None = None) -> Spaces:
+    """Split the spectrum of a final ``H``, or of a result's: it vanishes on the V-space.
+
+    Eigenvalues below ``threshold`` belong to V. By default the split is at the widest gap, if
+    that is a factor of 100 or more; otherwise all belong to V if they are below 1e-6, and all to U
+    if not. Run with ``tol=0`` and ``safeguards=False``, so that ``H`` collapses as far as it can
+    and is never restarted.
+    """
+    matrix = hess_inv.hess_inv if isinstance(hess_inv, Result) else hess_inv
+    if matrix is None or np.ndim(matrix) != 2:
+        raise ValueError(
+            "hess_inv must be one matrix. From a batch, run with keep_hess_inv=True and pass best()."
+        )
+    values, vectors = np.linalg.eigh(np.asarray(matrix))
+    if threshold is None:
+        sizes = np.maximum(values, np.finfo(values.dtype).eps * np.abs(values).max())
+        ratios = sizes[1:] / sizes[:-1]
+        wide = ratios.size > 0 and ratios.max() >= 100
+        split = ratios.argmax() + 1 if wide else values.size * int(sizes[-1] < 1e-6)
+    else:
+        split = np.sum(values < threshold)
+    return Spaces(vectors[:, split:], vectors[:, :split], values)
+
+
+class Minima(NamedTuple):
+    """The distinct end points of a batch, lowest first.
+
+    Attributes:
+        x: the best point of each group, along a leading axis.
+        fun: its value.
+        trials: how many trials ended in each group.
+        labels: each trial's group, or -1 if it was left out.
+    """
+
+    x: Any
+    fun: np.ndarray
+    trials: np.ndarray
+    labels: np.ndarray
+
+
+def distinct_minima(
+    results: Result, x_tol: float | None = 1e-3, f_tol: float = 1e-6, only_successes: bool = True
+) -> Minima:
+    """Group the end points of a batch.
+
+    A trial joins the lowest group whose best point is within ``f_tol (1 + |f|)`` in value and
+    ``x_tol (1 + |x|)`` in the largest entry. With ``x_tol=None`` values alone decide.
+    """
+    fun = np.asarray(results.fun)
+    if fun.ndim != 1:
+        raise ValueError("results must come from a batch, with one leading axis of trials.")
+    x = np.hstack([np.reshape(leaf, (fun.size, -1)) for leaf in jax.tree.leaves(results.x)])
+    kept = np.flatnonzero(np.isfinite(fun) & (np.asarray(results.success) | (not only_successes)))
+    order = kept[np.argsort(fun[kept], kind="stable")]
+    values, labels, leaders = fun[order], np.full(fun.size, -1), []
+    for place, leader in enumerate(order):
+        if labels[leader] >= 0:
+            continue
+        end = np.searchsorted(values, fun[leader] + f_tol * (1 + abs(fun[leader])), side="right")
+        near = order[place:end][labels[order[place:end]] < 0]
+        if x_tol is not None:
+            near = near[
+                np.abs(x[near] - x[leader]).max(axis=1) <= x_tol * (1 + np.abs(x[leader]).max())
+            ]
+        labels[near] = len(leaders)
+        leaders.append(leader)
+    points = jax.tree.map(lambda leaf: np.asarray(leaf)[leaders], results.x)
+    return Minima(points, fun[leaders], np.bincount(labels[kept], minlength=len(leaders)), labels)

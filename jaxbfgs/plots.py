@@ -1,0 +1,140 @@
+"""Figures of results. Each function draws on ``ax``, or on new axes, and returns the axes."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbfgs._driver.result import Result
+from jaxbfgs._objective.function import as_args
+from jaxbfgs.analysis import _costs, _history_of
+
+try:
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+
+__all__ = ["contours", "convergence", "final_values", "iteration_histogram", "spectrum"]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # noqa: PLC0415 - it picks a backend, so only when needed
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _finish(ax: Axes, xlabel: str, ylabel: str, label: str | None = None) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if label is not None:
+        for text in ax.legend().get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def convergence(
+    result: Result,
+    f_opt: Any = 0.0,
+    *,
+    per: str = "evaluation",
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """``f - f_opt`` against evaluations or iterations, on a log scale.
+
+    A batch shows its median, with bands from 25% to 75% and from 5% to 95%. A trial that has ended
+    keeps its last value.
+    """
+    history, ax = _history_of(result), _axes(ax)
+    gaps = np.atleast_2d(np.asarray(history.fun) - np.asarray(f_opt)[..., None])
+    costs, filled = np.atleast_2d(_costs(history, per)), np.atleast_2d(history.nfev) > 0
+    if len(gaps) == 1:
+        ax.plot(costs[filled], gaps[filled], label=label)
+    else:
+        grid = np.unique(np.linspace(costs[:, 0].min(), costs[filled].max(), 400).round())
+        curves = [
+            gap[np.searchsorted(cost[rows], grid, side="right") - 1]
+            for gap, cost, rows in zip(gaps, costs, filled, strict=True)
+        ]
+        with warnings.catch_warnings():  # a batch may be NaN throughout
+            warnings.simplefilter("ignore", RuntimeWarning)
+            levels = np.nanquantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        (line,) = ax.plot(grid, levels[2], label=label)
+        for low, high in ((0, 4), (1, 3)):
+            ax.fill_between(
+                grid, levels[low], levels[high], color=line.get_color(), alpha=0.2, lw=0
+            )
+    if np.any(gaps > 0):
+        ax.set_yscale("log")
+    return _finish(ax, f"{per}s", "f − f*", label)
+
+
+def final_values(results: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The finite final values of a batch, sorted: each plateau is a minimum."""
+    values, ax = np.ravel(results.fun), _axes(ax)
+    ax.plot(np.sort(values[np.isfinite(values)]), ".", markersize=3, label=label)
+    return _finish(ax, "trials, sorted", "final f", label)
+
+
+def iteration_histogram(
+    results: Any, *, bins: Any = 30, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """How many iterations the trials of a batch took, in minimization or in separation."""
+    nit, ax = np.ravel(results.nit), _axes(ax)
+    if isinstance(
+        bins, int
+    ):  # bars of a whole number of iterations each, or they would look ragged
+        width = -(-(int(np.ptp(nit)) + 1) // bins)
+        bins = np.arange(nit.min() - 0.5, nit.max() + width, width)
+    ax.hist(nit, bins=bins, alpha=0.6, label=label)
+    return _finish(ax, "iterations", "trials", label)
+
+
+def contours(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    limits: tuple[float, float, float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The contours of a function of two variables, with the path of each trial.
+
+    ``limits`` is (left, right, bottom, top); by default they enclose the paths.
+    """
+    paths = _history_of(result).x
+    if not hasattr(paths, "shape") or paths.shape[-1] != 2 or paths.ndim < 2:
+        raise ValueError("contours needs a result whose x is an array of two numbers.")
+    paths, ax = np.reshape(paths, (-1, *paths.shape[-2:])), _axes(ax)
+    if limits is None:
+        low, high = np.nanmin(paths, axis=(0, 1)), np.nanmax(paths, axis=(0, 1))
+        margin = 0.1 * (high - low).max() or 1.0
+        limits = (low[0] - margin, high[0] + margin, low[1] - margin, high[1] + margin)
+    grid = np.stack(np.meshgrid(np.linspace(*limits[:2], 300), np.linspace(*limits[2:], 300)), -1)
+    values = jax.vmap(lambda x: fun(x, *as_args(args)))(jnp.asarray(grid.reshape(-1, 2)))
+    heights = np.reshape(values, grid.shape[:2])
+    levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.1, 0.99, 14) ** 2))
+    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.7", linewidths=0.7)
+    for path in paths:
+        ax.plot(*path.T, ".-", markersize=4, linewidth=0.8)
+    ax.set(xlim=limits[:2], ylim=limits[2:])
+    return _finish(ax, "x₁", "x₂")
+
+
+def spectrum(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The eigenvalues of ``H`` in one run: by iteration if they were recorded, else the last ones."""
+    recorded = None if result.history is None else result.history.spectrum
+    if np.ndim(result.fun) or (recorded is None and result.hess_inv is None):
+        raise ValueError(
+            "spectrum needs one run with a matrix. From a batch, keep it and pass best()."
+        )
+    ax = _axes(ax)
+    if recorded is not None:
+        ax.semilogy(np.abs(recorded), linewidth=0.7)
+        return _finish(ax, "iterations", "eigenvalues of H")
+    ax.semilogy(np.abs(np.linalg.eigvalsh(np.asarray(result.hess_inv))), ".")
+    return _finish(ax, "index", "eigenvalues of H")

@@ -1,0 +1,128 @@
+"""Test problems with known optima.
+
+Each function returns a `Problem`, which is used as ``minimize(p.fun, p.x0, p.args)``.
+
+>>> problem = get("maxq", 10)
+>>> problem.x0.shape, problem.f_opt
+((10,), 0.0)
+"""
+
+import inspect
+from collections.abc import Callable
+
+from jaxbfgs.problems._haarala import (
+    active_faces,
+    brown2,
+    chained_cb3_1,
+    chained_cb3_2,
+    chained_crescent_1,
+    chained_crescent_2,
+    chained_lq,
+    chained_mifflin2,
+    maxq,
+    mxhilb,
+)
+from jaxbfgs.problems._papers import (
+    chebyshev_rosenbrock,
+    eigenvalue_product,
+    max_of_quadratics,
+    nonconvex_partly_smooth,
+    nonsmooth_chebyshev_rosenbrock_1,
+    nonsmooth_chebyshev_rosenbrock_2,
+    nonsmooth_rosenbrock,
+    norm,
+    partly_smooth,
+    rosenbrock,
+    tilted_abs,
+    tilted_norm,
+    unbounded_polyhedral,
+)
+from jaxbfgs.problems._problem import Problem
+from jaxbfgs.problems._regression import l1_regression, minimax_regression, quantile_regression
+
+_HAARALA = (
+    maxq,
+    mxhilb,
+    chained_lq,
+    chained_cb3_1,
+    chained_cb3_2,
+    active_faces,
+    brown2,
+    chained_mifflin2,
+    chained_crescent_1,
+    chained_crescent_2,
+)
+_MAKERS: dict[str, Callable[..., Problem]] = {
+    maker.__name__.replace("_", "-"): maker
+    for maker in (
+        tilted_abs,
+        norm,
+        tilted_norm,
+        partly_smooth,
+        nonconvex_partly_smooth,
+        nonsmooth_rosenbrock,
+        rosenbrock,
+        chebyshev_rosenbrock,
+        nonsmooth_chebyshev_rosenbrock_1,
+        nonsmooth_chebyshev_rosenbrock_2,
+        eigenvalue_product,
+        max_of_quadratics,
+        unbounded_polyhedral,
+        *_HAARALA,
+        l1_regression,
+        minimax_regression,
+        quantile_regression,
+    )
+}
+
+NAMES = tuple(_MAKERS)
+"""The names that `get` knows."""
+HAARALA = tuple(maker.__name__.replace("_", "-") for maker in _HAARALA)
+"""The names of Haarala's ten scalable problems."""
+
+
+def get(name: str, n: int | None = None) -> Problem:
+    """The problem called ``name``, in ``n`` dimensions if it is scalable."""
+    maker = _MAKERS.get(name.replace("_", "-"))
+    if maker is None:
+        raise ValueError(f"Unknown problem {name!r}. The built-in ones are {', '.join(NAMES)}.")
+    if n is not None and "n" in inspect.signature(maker).parameters:
+        return maker(n=n)
+    problem = maker()
+    if n not in (None, problem.x0.size):
+        raise ValueError(f"{name} has the fixed dimension {problem.x0.size}; leave n out.")
+    return problem
+
+
+__all__ = [
+    "HAARALA",
+    "NAMES",
+    "Problem",
+    "active_faces",
+    "brown2",
+    "chained_cb3_1",
+    "chained_cb3_2",
+    "chained_crescent_1",
+    "chained_crescent_2",
+    "chained_lq",
+    "chained_mifflin2",
+    "chebyshev_rosenbrock",
+    "eigenvalue_product",
+    "get",
+    "l1_regression",
+    "max_of_quadratics",
+    "maxq",
+    "minimax_regression",
+    "mxhilb",
+    "nonconvex_partly_smooth",
+    "nonsmooth_chebyshev_rosenbrock_1",
+    "nonsmooth_chebyshev_rosenbrock_2",
+    "nonsmooth_rosenbrock",
+    "norm",
+    "partly_smooth",
+    "quantile_regression",
+    "rosenbrock",
+    "tilted_abs",
+    "tilted_norm",
+    "unbounded_polyhedral",
+]

@@ -1,0 +1,145 @@
+"""The ten scalable problems of Haarala, Large-Scale Nonsmooth Optimization.
+
+In the chained ones, ``a`` and ``b`` are ``x_i`` and ``x_{i+1}``.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbfgs.problems._problem import Problem, repeat
+
+
+def _maxq(x: Array) -> Array:
+    return jnp.max(x * x)
+
+
+def maxq(n: int = 50) -> Problem:
+    """``max x_i^2``."""
+    signs, index = repeat(n, 1.0), np.arange(1, n + 1)
+    return Problem(_maxq, np.where(index <= n // 2, signs, -signs) * index, 0.0, True)
+
+
+def _mxhilb(x: Array, hilbert: Array) -> Array:
+    return jnp.max(jnp.abs(hilbert @ x))
+
+
+def mxhilb(n: int = 50) -> Problem:
+    """The largest magnitude in the Hilbert matrix times x."""
+    start, index = repeat(n, 1.0), np.arange(n)
+    return Problem(_mxhilb, start, 0.0, True, (1 / (1 + index[:, None] + index),))
+
+
+def _lq(x: Array) -> Array:
+    a, b = x[:-1], x[1:]
+    return jnp.sum(jnp.maximum(-a - b, -a - b + a * a + b * b - 1))
+
+
+def chained_lq(n: int = 50) -> Problem:
+    """``sum max(-a - b, -a - b + a^2 + b^2 - 1)``."""
+    return Problem(_lq, repeat(n, -0.5, least=2), -(n - 1) * 2**0.5, True)
+
+
+def _cb3_pieces(x: Array) -> list[Array]:
+    a, b = x[:-1], x[1:]
+    return [a**4 + b * b, (2 - a) ** 2 + (2 - b) ** 2, 2 * jnp.exp(b - a)]
+
+
+def _cb3_1(x: Array) -> Array:
+    return jnp.sum(functools.reduce(jnp.maximum, _cb3_pieces(x)))
+
+
+def _cb3_2(x: Array) -> Array:
+    return functools.reduce(jnp.maximum, map(jnp.sum, _cb3_pieces(x)))
+
+
+def chained_cb3_1(n: int = 50) -> Problem:
+    """``sum max(a^4 + b^2, (2 - a)^2 + (2 - b)^2, 2 exp(b - a))``."""
+    return Problem(_cb3_1, repeat(n, 2.0, least=2), 2.0 * (n - 1), True)
+
+
+def chained_cb3_2(n: int = 50) -> Problem:
+    """The largest of the three sums of the pieces of `chained_cb3_1`."""
+    return Problem(_cb3_2, repeat(n, 2.0, least=2), 2.0 * (n - 1), True)
+
+
+def _active_faces(x: Array) -> Array:
+    return jnp.log1p(jnp.maximum(jnp.abs(jnp.sum(x)), jnp.max(jnp.abs(x))))
+
+
+def active_faces(n: int = 50) -> Problem:
+    """The largest ``log(1 + |y|)`` over the entries of x and their sum."""
+    return Problem(_active_faces, repeat(n, 1.0), 0.0, False)
+
+
+def _brown2(x: Array) -> Array:
+    a, b = x[:-1], x[1:]
+    return jnp.sum(jnp.abs(a) ** (b * b + 1) + jnp.abs(b) ** (a * a + 1))
+
+
+def brown2(n: int = 50) -> Problem:
+    """``sum |a|^(b^2 + 1) + |b|^(a^2 + 1)``."""
+    return Problem(_brown2, repeat(n, -1.0, 1.0, least=2), 0.0, False)
+
+
+def _mifflin2(x: Array) -> Array:
+    a, b = x[:-1], x[1:]
+    circle = a * a + b * b - 1
+    return jnp.sum(-a + 2 * circle + 1.75 * jnp.abs(circle))
+
+
+def _mifflin2_optimum(n: int) -> float:
+    """By SLSQP on the smooth form, in which ``u >= max(circle, 0)`` are unknowns too."""
+    from scipy.optimize import minimize  # noqa: PLC0415 - slow to import
+
+    def circle(z: np.ndarray) -> np.ndarray:
+        return z[: n - 1] ** 2 + z[1:n] ** 2 - 1
+
+    def value(z: np.ndarray) -> float:
+        return np.sum(-z[: n - 1] + 0.25 * circle(z) + 3.5 * z[n:])
+
+    solution = minimize(
+        value,
+        np.concatenate([np.full(n, 0.7), np.zeros(n - 1)]),
+        method="SLSQP",
+        jac="3-point",
+        bounds=[(None, None)] * n + [(0, None)] * (n - 1),
+        constraints={"type": "ineq", "fun": lambda z: z[n:] - circle(z)},
+        options={"ftol": 1e-14, "maxiter": 1000},
+    )
+    return float(value(np.concatenate([solution.x[:n], np.maximum(circle(solution.x), 0)])))
+
+
+def chained_mifflin2(n: int = 50) -> Problem:
+    """``sum -a + 2 c + 1.75 |c|``, where ``c = a^2 + b^2 - 1``.
+
+    The optimum has no closed form: it is computed on request, for n up to 200.
+    """
+    optimum = functools.partial(_mifflin2_optimum, n) if n <= 200 else None
+    return Problem(_mifflin2, repeat(n, -1.0, least=2), optimum, True)
+
+
+def _crescent_pieces(x: Array) -> list[Array]:
+    a, b = x[:-1], x[1:]
+    bowl = a * a + (b - 1) ** 2 - 1
+    return [b + bowl, b - bowl]
+
+
+def _crescent_1(x: Array) -> Array:
+    return jnp.maximum(*map(jnp.sum, _crescent_pieces(x)))
+
+
+def _crescent_2(x: Array) -> Array:
+    return jnp.sum(jnp.maximum(*_crescent_pieces(x)))
+
+
+def chained_crescent_1(n: int = 50) -> Problem:
+    """The larger of the sums of ``b + c`` and of ``b - c``, where ``c = a^2 + (b - 1)^2 - 1``."""
+    return Problem(_crescent_1, repeat(n, -1.5, 2.0, least=2), 0.0, False)
+
+
+def chained_crescent_2(n: int = 50) -> Problem:
+    """``sum max(b + c, b - c)``, with ``c`` as in `chained_crescent_1`."""
+    return Problem(_crescent_2, repeat(n, -1.5, 2.0, least=2), 0.0, False)

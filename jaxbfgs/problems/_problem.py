@@ -1,0 +1,40 @@
+"""The record of a test problem."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxbfgs._spec import require_count
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A function to minimize, with a standard start.
+
+    Attributes:
+        fun: called as ``fun(x, *args)``.
+        x0: the standard start.
+        optimum: the least value, a function that computes it, or None. Read it as `f_opt`.
+        convex: whether ``fun`` is convex.
+        args: its data and parameters.
+    """
+
+    fun: Callable[..., Any]
+    x0: np.ndarray
+    optimum: float | Callable[[], float] | None
+    convex: bool
+    args: tuple[Any, ...] = ()
+
+    @functools.cached_property
+    def f_opt(self) -> float | None:
+        """The least value, or None if it is not known."""
+        return self.optimum() if callable(self.optimum) else self.optimum
+
+
+def repeat(n: int, *pattern: float, least: int = 1) -> np.ndarray:
+    """A start of ``n`` entries that repeats ``pattern``."""
+    require_count("n", n, least)
+    return np.resize(np.array(pattern, float), n)
