@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs import _options, updates
-from jaxbfgs._arrays import count, dot, is_finite, matmul, select
+from jaxbfgs._arrays import count, dot, matmul, select
 from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.program import RUNNING, Program
 from jaxbfgs._batch.run import run_one
@@ -60,9 +60,10 @@ class _Updating(Program):
         s = -matmul(H, point.g)
         trial = task.objective.evaluate(point.x + s, s)[0]  # equation 5.2
         y = trial.g - point.g
-        # The paper's convex functions always allow the update. Others get a shorter step.
-        updated = updates.bfgs_inverse(H, s, y)
-        H = jnp.where((dot(s, y) > 0) & is_finite(updated), updated, H / 2)
+        # Just shorten the step if there is no curvature, or so much that H would drown in rounding.
+        sy, eps = dot(s, y), task.objective.layout.eps
+        safe = (sy > 0) & (sy < jnp.inf) & (eps**0.75 * dot(y, matmul(H, y)) < sy)
+        H = jnp.where(safe, updates.bfgs_inverse(H, s, y), H / 2)
         over = (state.nit >= task.maxiter) | ~(dot(s, point.g) < 0) | jnp.all(trial.x == point.x)
         status = count(jnp.where(trial.f < point.f, _FOUND, jnp.where(over, _NOT_FOUND, RUNNING)))
         following = _State(status, state.nit + 1, task.objective.evaluate(point.x, s)[0], H)  # 5.4
@@ -98,4 +99,4 @@ def find_descent(
         _options.as_hess_inv0(hess_inv0, layout, True),
         _options.as_budget("maxiter", 1000 + 100 * layout.size if maxiter is None else maxiter, 0),
     )
-    return run_one(_Updating(), task, lambda _: choice.pool_width("auto", lane, lambda: False))
+    return run_one(_Updating(), task, lambda _: choice.pool_width("auto", lane))

@@ -71,11 +71,14 @@ def is_within(corral: Corral, radius: Scalar) -> Array:
 
 
 def convex_weights(corral: Corral) -> Array:
-    """The weight of each slot, refined once: nonnegative, and of sum one unless it is empty."""
-    miss = _target(corral.residual.size, corral.residual.dtype)
-    miss -= matmul(corral.weights, corral.points)
-    weights = corral.weights + matmul(matmul(corral.basis, miss), corral.mixing)
-    weights = jnp.maximum(weights, 0)
+    """The weight of each slot: nonnegative, and of sum one unless the corral is empty."""
+    reached = _target(corral.residual.size, corral.residual.dtype) - corral.residual
+
+    def refine(_: Array, weights: Array) -> Array:
+        miss = reached - matmul(weights, corral.points)
+        return weights + matmul(matmul(corral.basis, miss), corral.mixing)
+
+    weights = jnp.maximum(lax.fori_loop(0, 4, refine, corral.weights), 0)
     return weights / jnp.sum(weights)
 
 

@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 
 from jaxbfgs import _options
 from jaxbfgs._batch import choice, memory
-from jaxbfgs._batch.fusion import is_fusable
 from jaxbfgs._batch.marks import mark_args, marked_operands, own_bytes, per_trial, shape_of
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, PerTrial
 from jaxbfgs._batch.run import run_many, run_one
@@ -21,7 +20,6 @@ from jaxbfgs._driver.result import Result
 from jaxbfgs._driver.state import Task
 from jaxbfgs._methods.base import Method
 from jaxbfgs._objective.function import Objective, make_objective
-from jaxbfgs._objective.graph import equations
 from jaxbfgs._objective.layout import Layout, as_leaves, layout_of
 
 
@@ -230,24 +228,8 @@ def solve_batch(
 
 def _pool_width(engine: str, lane: int, batch: Batch) -> int:
     roles: Task = batch.tree.unflatten(batch.roles)
-    objective = roles.objective
+    objective, method = roles.objective, roles.method
     shared = tuple(role == SHARED for role in objective.operands)
-    lane += 4 * objective.layout.dtype.itemsize * _largest_value(objective.graph)
-
-    def prefers_pool() -> bool:
-        return roles.method.suits_lockstep and _suits_pool(
-            objective.graph, objective.layout, shared
-        )
-
-    return choice.pool_width(engine, lane, prefers_pool)
-
-
-@functools.lru_cache(maxsize=64)
-def _largest_value(graph: Any) -> int:
-    return choice.largest_value(graph.jaxpr)
-
-
-@functools.lru_cache(maxsize=64)
-def _suits_pool(graph: Any, layout: Layout, shared: tuple[bool, ...]) -> bool:
-    """Whether lock-step beats the sequence on a CPU."""
-    return False and is_fusable and equations
+    largest, suits = choice.survey(objective.graph, shared)
+    lane += 4 * objective.layout.dtype.itemsize * largest
+    return choice.pool_width(engine, lane, suits and method.suits_lockstep)

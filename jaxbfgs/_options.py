@@ -67,7 +67,7 @@ def _resolve(
         maxfev=as_budget("maxfev", maxfev, 1),
     )
     leaves, tree = jax.tree.flatten(method.fitted(maxiter), is_leaf=lambda node: type(node) is list)
-    return tree.unflatten(as_array(leaf, dtype) for leaf in leaves), settings
+    return jax.tree.unflatten(tree, [as_array(leaf, dtype) for leaf in leaves]), settings
 
 
 @functools.lru_cache(maxsize=256)
@@ -87,7 +87,7 @@ def resolve(layout: Layout, *options: Any) -> tuple[Method, Settings]:
         return _resolve(layout, *options)
     if is_traced(*jax.tree.leaves(options)):
         return _resolve(layout, *options)
-    return _resolve_plain(jax.config.jax_enable_x64, layout, *options)
+    return _resolve_plain(jax.enable_x64.value, layout, *options)
 
 
 def map_options(options: tuple[Method, Settings], change: Callable[[str, Any], Any]) -> Any:

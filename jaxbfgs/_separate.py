@@ -55,7 +55,7 @@ def separate(
     """
     options = method, maxiter, key, tol, start, hess_inv0, history
     program, task, lane = _prepare(convex_set, None, *options)
-    return run_one(program, task, lambda _: choice.pool_width("auto", lane, lambda: False))
+    return run_one(program, task, lambda _: choice.pool_width("auto", lane))
 
 
 def separate_batch(
@@ -103,7 +103,7 @@ def separate_batch(
         numbers += convex_set.points.shape[-2] * (convex_set.size + 1)
     result = shape_of(task.tol).dtype.itemsize * numbers
     memory.require(trials * result, f"A batch of {trials:,} sets", "Separate fewer in each call.")
-    width = choice.pool_width(engine, lane, lambda: False)
+    width = choice.pool_width(engine, lane)
     return run_many(
         program, Batch.of(task), trials, width, result + own_bytes(task), mesh, progress
     )
@@ -163,7 +163,7 @@ def _bound(convex_set: Any, layout: Layout, trials: int | None) -> Any:
         for name, part in ((name, getattr(convex_set, name)) for name in names)
     ]
     outer = jax.tree.structure(convex_set, is_leaf=lambda node: node is not convex_set)
-    return outer.unflatten(parts)
+    return jax.tree.unflatten(outer, parts)
 
 
 def _prepare(

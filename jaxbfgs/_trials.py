@@ -67,7 +67,7 @@ def _call(unused: Array, function: Callable[[Array], Any], key: Array) -> Any:
 
 def _as_start(output: Any, layout: Layout) -> Any:
     leaves, tree = as_leaves(output, "start's value")
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def _as_data(output: Any, layout: Layout) -> Any:
@@ -122,7 +122,7 @@ def random_trials(
     require_count("trials", trials, 1)
     if isinstance(like, int | np.integer):
         require_count("like, as a dimension,", like, 1)
-        like = np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(float)), (like,))
+        like = np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(float)), (int(like),))
     layout = layout_of(*as_leaves(like, "like"), "like")
     shapes = [
         jax.ShapeDtypeStruct(*pair) for pair in zip(layout.shapes, layout.dtypes, strict=True)

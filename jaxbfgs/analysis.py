@@ -112,7 +112,8 @@ def distinct_minima(
     x = np.hstack([np.reshape(leaf, (fun.size, -1)) for leaf in jax.tree.leaves(results.x)])
     kept = np.flatnonzero(np.isfinite(fun) & (np.asarray(results.success) | (not only_successes)))
     order = kept[np.argsort(fun[kept], kind="stable")]
-    values, labels, leaders = fun[order], np.full(fun.size, -1), []
+    values, labels = fun[order], np.full(fun.size, -1)
+    leaders: list[int] = []
     for place, leader in enumerate(order):
         if labels[leader] >= 0:
             continue

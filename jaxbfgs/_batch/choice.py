@@ -1,34 +1,48 @@
-"""Choosing between the engines, and the width of the pool."""
+"""Choosing between the engines, and the width of the pool.
 
+The choice depends on the traced function and the device alone, never on timings or on the size of
+the batch, so that a trial gives the same bits in every call.
+"""
+
+import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from jaxbfgs._batch import memory
-from jaxbfgs._objective.graph import equations
+from jaxbfgs._batch.fusion import is_fusable
+from jaxbfgs._objective.graph import Graph, equations
 
 ENGINES = ("auto", "sequence", "pool")
-_CPU_LANES = 64
+_CPU_LANES, _CPU_BYTES = 32, 2**28
 _ACCELERATOR_LANES = 2**15
+# These take one lane at a time anyway, or run every branch under vmap.
+_SERIAL = {"cholesky", "cond", "eig", "eigh", "lu", "pure_callback", "qr", "svd", "while"}
 
 
-def largest_value(jaxpr: Any) -> int:
-    """The elements of the largest intermediate value in ``jaxpr``."""
-    shapes = (getattr(v.aval, "shape", ()) for each in equations(jaxpr) for v in each.outvars)
-    return max(map(math.prod, shapes), default=1)
+@functools.lru_cache(maxsize=64)
+def survey(graph: Graph, shared: tuple[bool, ...]) -> tuple[int, bool]:
+    """The elements of the graph's largest value, and whether a CPU should run it in lock-step.
 
-
-def pool_width(engine: str, lane_bytes: int, prefers_pool: Callable[[], bool]) -> int:
-    """The lanes of the pool, a power of two; or 0 for trials in sequence.
-
-    ``prefers_pool`` is asked only on a CPU, and only if the engine is left to us.
+    Lock-step pays for its idle lanes in two cases: shared data so large that matrix products beat
+    many matrix-vector products, and a small function that cannot be compiled into one kernel.
     """
+    jaxpr = graph.jaxpr
+    shapes = (getattr(v.aval, "shape", ()) for each in equations(jaxpr) for v in each.outvars)
+    largest, size = max(map(math.prod, shapes), default=1), jaxpr.invars[0].aval.size
+    operands = zip([*jaxpr.constvars, *jaxpr.invars[1:]], shared, strict=True)
+    data = max((v.aval.size for v, common in operands if common), default=0)
+    multiplies = "dot_general" in graph.primitives and data >= max(2000, size * size * (10 + size))
+    scattered = size <= 16 and largest <= 1024 and not is_fusable(jaxpr)
+    return largest, (multiplies or scattered) and not graph.primitives & _SERIAL
+
+
+def pool_width(engine: str, lane_bytes: int, suits_cpu: bool = False) -> int:
+    """The lanes of the pool, a power of two; or 0 for trials in sequence."""
     if engine not in ENGINES:
         raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}; got {engine!r}.")
     on_cpu = jax.default_backend() == "cpu"
-    if engine == "sequence" or (engine == "auto" and on_cpu and not prefers_pool()):
+    if engine == "sequence" or (engine == "auto" and on_cpu and not suits_cpu):
         return 0
-    room, most = (2**28, _CPU_LANES) if on_cpu else (memory.limit() // 4, _ACCELERATOR_LANES)
+    room, most = (_CPU_BYTES, _CPU_LANES) if on_cpu else (memory.limit() // 4, _ACCELERATOR_LANES)
     return min(1 << (max(room // lane_bytes, 1).bit_length() - 1), most)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxbfgs._objective.graph import equations
@@ -23,24 +24,27 @@ _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_
 _SAFE = _REDUCTIONS | set(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type
-    copy copy_p cos cosh cumsum custom_jvp_call custom_vjp_call div dot_general dynamic_slice
-    dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow iota
-    is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow random_bits
-    random_fold_in random_split random_unwrap random_wrap real rem reshape rev round rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
+    convert_element_type copy copy_p cos cosh cumsum custom_jvp_call custom_vjp_call div
+    dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
+    random_bits random_fold_in random_split random_unwrap random_wrap real rem reshape rev round
+    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()
 )
 
 
-# LLVM's heavier passes double the compile time of these loops and gain nothing. The last option
-# removes copies of the state from them.
 _OPTIONS = {
+    # LLVM's heavier passes double the compile time of these loops and gain nothing.
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    # Fewer copies of the state inside loops.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
+# In a batch the cores already have a chunk each, and sums split among them would vary with their
+# number.
+_ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def _is_safe(equation: Any) -> bool:
@@ -49,9 +53,9 @@ def _is_safe(equation: Any) -> bool:
         return False
     if name == "dot_general":
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
-        ranks = sorted(atom.aval.ndim for atom in equation.invars)
+        rank = min(atom.aval.ndim for atom in equation.invars)
         real = all(atom.aval.dtype in ("float32", "float64") for atom in equation.invars)
-        return real and not batched and len(contracted) <= 1 and ranks[0] <= 1 and ranks[1] <= 2
+        return real and not batched and rank == len(contracted)  # a matrix times a vector
     return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < _LARGE
 
 
@@ -65,36 +69,73 @@ def needs_attribute() -> bool:
     return jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
 
 
-def _compile(lowered: Any) -> Any:
+def _compile(lowered: Any, one_core: bool) -> Any:
     """Compile with options that suit long scalar loops on a CPU, if XLA still knows them."""
     if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_OPTIONS)
+            return lowered.compile(_OPTIONS | _ONE_CORE if one_core else _OPTIONS)
     return lowered.compile()
+
+
+def _tagged(function: Callable[..., Any]) -> Any:
+    """``function`` as one call with the attribute.
+
+    XLA aborts the process if it finds that such a call has no use for one of its operands. So the
+    call also returns an entry of each, and a barrier keeps any result from being pruned.
+    """
+
+    @jax.jit
+    def whole(*args: Any) -> Any:
+        entries = [
+            jnp.real(jnp.ravel(leaf)[0]).astype(jnp.float32) for leaf in jax.tree.leaves(args)
+        ]
+        return function(*args), jnp.stack(entries)
+
+    @jax.jit
+    def tagged(*args: Any) -> Any:
+        results = set_xla_metadata(whole(*args), xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(results)[0]
+
+    return tagged
 
 
 class Kernel:
     """``function`` for arguments like ``examples``, as one CPU kernel if that is safe.
 
     Attributes:
-        jitted: the form to use under a caller's transformations.
+        plain: the function jitted, with no attribute.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any, fuse: bool = True) -> None:
-        self.examples = examples
-        self.jitted = plain = jax.jit(function)
-        if not (fuse and needs_attribute() and is_fusable(plain.trace(*examples).jaxpr)):
-            return
+    def __init__(
+        self, function: Callable[..., Any], *examples: Any, one_core: bool = False
+    ) -> None:
+        self.plain, self.examples, self.one_core = jax.jit(function), examples, one_core
 
-        @jax.jit
-        def tagged(*args: Any) -> Any:
-            return set_xla_metadata(plain(*args), xla_cpu_small_call="true", inlineable="false")
-
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            self.compiled = _compile(tagged.lower(*examples))
-            self.jitted = tagged
+    @functools.cached_property
+    def _fused(self) -> tuple[Any, Any] | None:
+        """The function with the attribute and its executable, unless that is unsafe or needless."""
+        ordinary = all(
+            math.prod(leaf.shape) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+            for leaf in jax.tree.leaves(self.examples)
+        )
+        if needs_attribute() and ordinary and is_fusable(self.plain.trace(*self.examples).jaxpr):
+            tagged = _tagged(self.plain)
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return tagged, _compile(tagged.lower(*self.examples), self.one_core)
+        return None
 
     @functools.cached_property
     def compiled(self) -> Any:
         """The form to call with concrete arguments."""
-        return _compile(self.jitted.lower(*self.examples))
+        if self._fused is None:
+            return _compile(self.plain.lower(*self.examples), self.one_core)
+        return self._fused[1]
+
+    def staged(self, per_device: bool = False) -> Any:
+        """The form to call inside another computation, or ``per_device`` inside a shard_map.
+
+        Otherwise, with several devices, XLA might split the call and put communication inside it.
+        """
+        if (per_device or jax.device_count() == 1) and self._fused is not None:
+            return self._fused[0]
+        return self.plain

@@ -27,7 +27,7 @@ Chooser = Callable[[Batch], int]
 
 def _signature(tree: Any) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+    return structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
 
 
 def _examples(signature: tuple[Any, ...]) -> Any:
@@ -51,33 +51,34 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _single(program: Program, signature: tuple[Any, ...], fuse: bool) -> Kernel:
+def _single(program: Program, signature: tuple[Any, ...]) -> Kernel:
     # A new function for each entry, so that JAX's caches let go when this one does.
     def solve(*leaves: Any) -> Any:
         return program.solve(signature[0].unflatten(leaves))
 
-    return Kernel(solve, *jax.tree.leaves(_examples(signature)), fuse=fuse)
+    return Kernel(solve, *jax.tree.leaves(_examples(signature)))
 
 
 def run_one(program: Program, task: Any, choose: Chooser) -> Any:
     """One trial. Under ``vmap`` the trials go to a batch engine, not into one wide loop."""
     leaves, tree = jax.tree.flatten(task)
-    signature = tree, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+    signature = tree, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
     if not is_traced(*leaves):
-        kernel = _single(program, signature, True)
+        kernel = _single(program, signature)
         try:
             return kernel.compiled(*leaves)
         except ValueError:  # the inputs lie on other devices than the default one
-            return kernel.jitted(*leaves)
+            return kernel.plain(*leaves)
     batched = any(hasattr(leaf, "batch_dim") for leaf in leaves)  # then this solver is never run
-    solve = custom_vmap(lambda *leaves: _single(program, signature, not batched).jitted(*leaves))
+    kernel = _single(program, signature)
+    solve = custom_vmap(kernel.plain if batched else kernel.staged())
 
     @solve.def_vmap
     def _(trials: int, mapped: list[bool], *leaves: Any) -> tuple[Any, Any]:
         marked = [
             PerTrial(leaf) if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)
         ]
-        batch = Batch.of(tree.unflatten(marked))
+        batch = Batch.of(jax.tree.unflatten(tree, marked))
         results = _staged(program, batch, trials, choose(batch))
         return results, jax.tree.map(lambda _: True, results)
 
@@ -91,7 +92,7 @@ def _kernel(program: Program, width: int, signature: tuple[Any, ...]) -> Kernel:
         functools.partial(in_pool, program, width),
         functools.partial(in_sequence, program),
     )
-    return Kernel(pool if width else sequence, _examples(signature), _COUNT)
+    return Kernel(pool if width else sequence, _examples(signature), _COUNT, one_core=True)
 
 
 def _staged(program: Program, batch: Batch, trials: int, width: int) -> Any:
@@ -100,7 +101,7 @@ def _staged(program: Program, batch: Batch, trials: int, width: int) -> Any:
     @sequential_vmap
     def run(batch: Batch) -> Any:
         batch = batch.drawn(jnp.arange(trials, dtype=jnp.int32))
-        return _kernel(program, min(width, trials), _signature(batch)).jitted(
+        return _kernel(program, min(width, trials), _signature(batch)).staged()(
             batch, jnp.int32(trials)
         )
 
@@ -152,7 +153,7 @@ def _chunked(
     """The batch in chunks of one fixed shape, so that its size never causes a compilation."""
     on_cpu = jax.default_backend() == "cpu"
     room = _CHUNK_BYTES if on_cpu else memory.limit() // 16
-    capacity = max(min(room // trial_bytes, 16 * width or 1024), width, 1)
+    capacity = max(min(room // trial_bytes, 32 * width or 1024), width, 1)
     given = [np.asarray(leaf) for leaf in batch.given]
     batch = dataclasses.replace(batch, shared=jax.device_put(batch.shared))
 
@@ -167,7 +168,7 @@ def _chunked(
     draw, roles, kernel = _compiled(program, width, capacity, _signature(chunk_of(range(1))))
     shapes, tree = jax.tree.flatten(kernel.out_info)
     outputs = [_aligned((trials, *shape.shape[1:]), shape.dtype) for shape in shapes]
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def work(chunk: range) -> None:
         with jax.enable_x64(x64):  # the caller may have set it for its own thread only
@@ -179,10 +180,10 @@ def _chunked(
             output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
 
     # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
-    size = min(max(-(-trials // 8), width), capacity) if width and on_cpu else capacity
+    size = min(max(-(-trials // 16), 8 * width), capacity) if width and on_cpu else capacity
     workers = min(threads.cores() if on_cpu else 1, trials)
     threads.for_each_chunk(work, trials, size, workers, bool(width), progress)
-    return tree.unflatten(jax.device_put(outputs))
+    return jax.tree.unflatten(tree, jax.device_put(outputs))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -225,15 +226,20 @@ def _over_mesh(program: Program, width: int, mesh: Mesh, trials: int) -> Any:
         batch = dataclasses.replace(common, given=given)
         batch = batch.drawn(first + jnp.arange(share, dtype=jnp.int32))
         mine = jnp.clip(trials - first, 0, share)
-        return _kernel(program, width, _signature(batch)).jitted(batch, mine)
+        return _kernel(program, width, _signature(batch)).staged(per_device=True)(batch, mine)
 
     def run(common: Batch, given: list[Array]) -> Any:
         given = [
             jnp.pad(leaf, [(0, share * mesh.size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
             for leaf in given
         ]
-        specs = {"in_specs": (PartitionSpec(), spread), "out_specs": spread}
-        results = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(common, given)
+        results = jax.shard_map(
+            on_device,
+            mesh=mesh,
+            check_vma=False,
+            in_specs=(PartitionSpec(), spread),
+            out_specs=spread,
+        )(common, given)
         return jax.tree.map(lambda leaf: leaf[:trials], results)
 
     return jax.jit(run)

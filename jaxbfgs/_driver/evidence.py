@@ -15,9 +15,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs import _hull
-from jaxbfgs._arrays import count, dot, generic, length, matmul, peak, put_row, row_squares
+from jaxbfgs._arrays import (
+    Flag,
+    count,
+    dot,
+    generic,
+    length,
+    matmul,
+    peak,
+    put_row,
+    row_squares,
+    select,
+)
 from jaxbfgs._driver.state import Run, Tally, Task, Watch, as_sample, may_evaluate, measure
 from jaxbfgs._objective.function import Point
+
+# A sample whose error is this many times the limit could get only a negligible weight.
+_USELESS = 1e4
 
 
 class Limits(NamedTuple):
@@ -55,22 +69,32 @@ def is_sound(point: Point) -> Array:
 
 
 def value_scale(f: Array, span: Array) -> Array:
-    """``1 + |f|``, but with the 1 replaced by the span of the values if f comes in small units."""
-    return jnp.abs(f) + jnp.minimum(span, 1)
+    """``1 + |f|``, but with less than 1 if the values seen span less, as f is then in small units.
+
+    A far start makes the span many times those units, so a small span counts for only a fraction.
+    """
+    return jnp.abs(f) + jnp.minimum(
+        span * jnp.maximum(span, float(jnp.finfo(f.dtype).eps) ** 0.2), 1
+    )
 
 
-def limits_at(task: Task, watch: Watch, point: Point, steep: Array) -> Limits:
-    """The limits at ``point``, where entries of the gradient are up to ``steep``."""
+def limits_at(task: Task, watch: Watch, point: Point, steep: Array, failed: Flag) -> Limits:
+    """The limits at ``point``, where entries of the gradient are up to ``steep``.
+
+    Once the method has ``failed``, rounding is the likely cause, and gets a wider berth.
+    """
     tol, eps = task.settings.tol, task.objective.layout.eps
     tiny = jnp.finfo(point.f.dtype).tiny
     radius = extent(point.x, watch.x0)
     scale = value_scale(point.f, jnp.maximum(watch.top - point.f, steep * radius))
-    noise = 4 * eps * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
+    noise = eps * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
+    noise *= jnp.where(failed, 32, 4)
     # A smooth minimum fixes the gradient to fewer digits than the value, hence the powers of tol.
+    # No sum of gradients can cancel to the last digit, so the limit has a floor.
     # The second bound is free of units: the radius may be far too small at the start of a run.
     root = jnp.sqrt(tol)
     slope = root * jnp.minimum(jnp.sqrt(root) * scale / radius, jnp.maximum(watch.steepest, steep))
-    return Limits(tol / 4 * scale + noise + tiny, slope + 16 * eps * steep + tiny, root * radius)
+    return Limits(tol / 4 * scale + noise + tiny, slope + eps**0.72 * steep + tiny, root * radius)
 
 
 def _errors(samples: Array, centre: Point, limits: Limits) -> Array:
@@ -85,17 +109,64 @@ def _errors(samples: Array, centre: Point, limits: Limits) -> Array:
     return jnp.maximum(error / limits.value, row_squares(away / limits.distance))
 
 
+class _Scene(NamedTuple):
+    """What stays fixed while the test runs."""
+
+    centre: Point  # the best point, with the witness's gradient
+    limits: Limits
+    scale: Array  # divides the rows, which are then of size one at the most
+    nudge: Array  # a distance of a few roundings
+    reach: Array  # how far the probes for evidence may go
+    kick: Array  # how far to move for a restart, if they find neither proof nor descent
+    budget: int
+
+
 class _Probing(NamedTuple):
     tally: Tally
     corral: _hull.Corral
-    rows: Array
+    rows: Array  # the gradient and the error of each sample, over their limits
     usable: Array
     length: Array
     radius: Array
     probes: Array
     last: Point
-    descended: Array
+    sliding: Array  # whether the probes have found a way down, and are following it
     going: Array
+
+
+def _probe(task: Task, scene: _Scene, first_row: Array, now: _Probing) -> _Probing:
+    """Evaluate once, against the shortest vector."""
+    centre, limits = scene.centre, scene.limits
+    size = centre.x.size
+    shortest = _hull.nearest(now.corral)[:size]
+    wobble = generic(size, centre.x.dtype, now.tally.nfev) - 1
+    steepness = length(shortest)
+    direction = jnp.where(steepness > 0, -shortest / steepness, wobble / size**0.5)
+    move = now.radius * direction + jnp.minimum(scene.nudge, 1e-3 * now.radius) * wobble
+    final = now.probes >= scene.budget
+    move = jnp.where(final, scene.kick / size**0.5 * wobble, move)
+    tally, point = measure(task, now.tally, centre.x + move, move)
+
+    error = _errors(as_sample(point)[None], centre, limits)[0]
+    row = jnp.concatenate([point.g / limits.slope, error[None]]) / scene.scale
+    sound = is_sound(point)
+    downhill = sound & (dot(row[:size], direction) < -0.5 * steepness) & (point.f <= centre.f)
+    descended = tally.best.f < centre.f - limits.value
+    # A way down is followed to its end, however far: the run may not know the scale of x yet.
+    sliding = downhill & (descended | (now.radius >= scene.reach)) & task.method.safeguards
+    shrink = jnp.where(error < jnp.inf, jnp.clip(0.5 * lax.rsqrt(error), 0.01, 0.5), 0.25)
+    factor = jnp.where(sound & (error <= 0.5), jnp.where(downhill, 3, 1), shrink)
+    place = (first_row + now.probes) % (now.usable.size - 1)
+    return now._replace(
+        tally=tally,
+        rows=put_row(now.rows, place, row),
+        usable=put_row(now.usable, place, sound & (error < _USELESS)),
+        radius=jnp.where(sliding, 4 * now.radius, jnp.minimum(factor * now.radius, scene.reach)),
+        probes=jnp.where(now.sliding & ~sliding, scene.budget, now.probes + 1),
+        last=select(sound, point, now.last),
+        sliding=sliding,
+        going=~final & (sliding | ~descended),
+    )
 
 
 def examine(task: Task, run: Run, active: Array) -> Finding:
@@ -112,60 +183,35 @@ def examine(task: Task, run: Run, active: Array) -> Finding:
     sound = is_sound(witness)
     centre = best._replace(g=jnp.where(sound, witness.g, 0))
     steep = jnp.where(sound, peak(witness.g), 0)
-    limits = limits_at(task, watch, centre, steep)
+    limits = limits_at(task, watch, centre, steep, run.failed)
     on_kink = ~(peak(witness.g - best.g) <= limits.slope + eps**0.5 * steep)
-    stagnant = watch.tested - best.f <= limits.value / 16
+    stagnant = jnp.abs(watch.tested - task.method.iterate(run.state).f) <= limits.value / 16
     probed = run.failed | on_kink | stagnant
 
     capacity = run.samples.shape[0] - 1
     samples = put_row(run.samples, capacity, as_sample(witness))
     errors = _errors(samples, centre, limits)
     slot = lax.iota(jnp.int32, capacity + 1)
-    usable = (errors < 1e4) & jnp.where(slot == capacity, sound, ~on_kink & (slot < run.nit))
+    usable = (errors < _USELESS) & jnp.where(slot == capacity, sound, ~on_kink & (slot < run.nit))
     gradients = jnp.where(usable[:, None], samples[:, size:-1] / limits.slope, 0)
-    scale = jnp.maximum(jnp.max(jnp.abs(gradients)), 1)
+    scale = jnp.maximum(peak(gradients), 1)
     rows = jnp.concatenate([gradients, errors[:, None]], axis=1) / scale
 
     # The papers' algorithms may not escape, so their probes stay within rounding of the point.
-    reach = limits.distance / 2 if task.method.safeguards else eps**0.75 * radius
-    budget = 2 * capacity + 24
-
-    def probe(now: _Probing) -> _Probing:
-        shortest = _hull.nearest(now.corral)[:size]
-        wobble = generic(size, dtype, now.tally.nfev) - 1
-        steepness = length(shortest)
-        direction = jnp.where(steepness > 0, -shortest / steepness, wobble / size**0.5)
-        # When the probes have run out, the last one only picks a fresh place to restart from.
-        move = now.radius * direction + jnp.minimum(nudge, 1e-3 * now.radius) * wobble
-        move = jnp.where(now.probes < budget, move, reach / size**0.5 * wobble)
-        tally, point = measure(task, now.tally, best.x + move, move)
-        error = _errors(as_sample(point)[None], centre, limits)[0]
-        finite = is_sound(point)
-        row = jnp.concatenate([point.g / limits.slope, error[None]]) / scale
-        downhill = finite & (dot(row[:size], direction) < -0.5 * steepness)
-        fallen = point.f < best.f - jnp.where(downhill & (now.radius >= reach), 0, limits.value)
-        shrink = jnp.where(error < jnp.inf, jnp.clip(0.5 * lax.rsqrt(error), 0.01, 0.5), 0.25)
-        near = finite & (error <= 0.5)
-        place = (run.nit + now.probes) % capacity
-        return now._replace(
-            tally=tally,
-            rows=put_row(now.rows, place, row),
-            usable=put_row(now.usable, place, finite & (error < 1e4)),
-            radius=jnp.minimum(
-                now.radius * jnp.where(near, jnp.where(downhill, 3, 1), shrink), reach
-            ),
-            probes=now.probes + 1,
-            last=point,
-            descended=finite & fallen,
-        )
+    reach = kick = eps**0.75 * radius
+    if task.method.safeguards:
+        reach = limits.distance / 2
+        kick = jnp.minimum(reach * (1 + 30 * watch.fruitless.astype(dtype)) ** 2, radius)
+    scene = _Scene(centre, limits, scale, nudge, reach, kick, 2 * capacity + 24)
 
     def cycle(now: _Probing) -> _Probing:
-        corral = _hull.shorten(now.corral, now.rows, now.usable, 0.5 / scale, now.going)
+        solving = now.going & ~now.sliding
+        corral = _hull.shorten(now.corral, now.rows, now.usable, 0.5 / scale, solving)
         found = scale * length(_hull.combination(corral))
         found = jnp.where(jnp.isnan(found), jnp.inf, found)
         going = now.going & probed & (found > 1) & may_evaluate(task, watch, now.tally)
-        now = lax.cond(going, probe, lambda now: now, now._replace(corral=corral, length=found))
-        return now._replace(going=going & ~now.descended & (now.probes <= budget))
+        now = now._replace(corral=corral, length=found, going=going)
+        return lax.cond(going, lambda now: _probe(task, scene, run.nit, now), lambda now: now, now)
 
     corral = _hull.empty(min(size + 2, capacity + 1), size + 1, dtype)
     never = jnp.asarray(False)

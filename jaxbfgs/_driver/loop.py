@@ -85,7 +85,9 @@ class Driver(Program):
         layout, best, watch = task.objective.layout, run.tally.best, run.watch
         # Untested, the gradient alone gives the figure; but a zero gradient may be autodiff's error.
         steep = peak(best.g)
-        alone = task.settings.tol * steep / evidence.limits_at(task, watch, best, steep).slope
+        alone = (
+            task.settings.tol * steep / evidence.limits_at(task, watch, best, steep, False).slope
+        )
         alone = jnp.where(alone > 0, alone, jnp.inf)
         tested = (run.status == Status.STATIONARY) | (run.status == Status.STALLED)
         rows = None if run.tally.log is None else run.tally.log.rows
@@ -206,7 +208,7 @@ def _judge(task: Task, run: Run, active: Array) -> Run:
             watch.steepest, jnp.where(restart, _finite_or_zero(peak(escape.g)), 0)
         ),
         due=run.nit + 1 + run.nit // 16,
-        tested=jnp.where(restart, jnp.inf, best.f),
+        tested=jnp.where(restart, jnp.inf, method.iterate(run.state).f),
         restarted=jnp.where(restart, best.f, watch.restarted),
         fruitless=fruitless,
         stationarity=task.settings.tol * finding.length,

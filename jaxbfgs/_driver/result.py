@@ -80,9 +80,8 @@ class Result:
             return self
         if isinstance(self.fun, np.ndarray) or not _is_spread(self.fun):
             return _lowest(self)
-        everywhere = jax.sharding.NamedSharding(
-            self.fun.sharding.mesh, jax.sharding.PartitionSpec()
-        )  # type: ignore[attr-defined]
+        spread: Any = self.fun.sharding
+        everywhere = jax.sharding.NamedSharding(spread.mesh, jax.sharding.PartitionSpec())
         return jax.jit(_lowest, out_shardings=everywhere)(self)
 
     def summary(self) -> str:

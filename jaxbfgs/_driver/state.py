@@ -32,11 +32,11 @@ class Task(NamedTuple):
     settings: Settings
     hess_inv0: Array | None
     key: Array | None  # raw key data, if anything is random
-    index: Array | None  # the trial's number, if the key is shared
+    number: Any  # the trial's number, if the key is shared
 
     def context(self) -> Context:
         """What the method sees of the task."""
-        key = None if self.key is None else as_key(self.key, self.index)
+        key = None if self.key is None else as_key(self.key, self.number)
         return Context(self.objective, self.hess_inv0, key)
 
 
@@ -58,7 +58,7 @@ class Watch(NamedTuple):
     steepest: Array  # the longest gradient at a start or restart
     halt: Array  # the value that ends the run: f_target, or one so low that f is unbounded
     due: Array  # the first iteration at which the test may run again
-    tested: Array  # the best value at the last test
+    tested: Array  # the iterate's value at the last test
     restarted: Array  # the best value at the last restart
     fruitless: Array  # restarts in a row that gained nothing
     stationarity: Array  # from the last test, while that still describes the best point

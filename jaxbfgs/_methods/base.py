@@ -161,10 +161,11 @@ class LineMethod(Method):
     def stretch(self, state: State, curved: Array) -> Array:
         """The factor on the model before an update: the first search corrects a guessed scale.
 
-        A metric that is too large mends quickly and one too small slowly, so it errs on that side.
+        A metric that is too large mends quickly and one too small slowly, and a kink nearby makes
+        the first step short whatever the scale. So a long step counts in full, a short one hardly.
         """
         t = state.search.t
-        return jnp.where(state.unscaled & (t > 0), jnp.minimum(10 * t, jnp.maximum(t, 1)), 1)
+        return jnp.where(state.unscaled & (t > 0), jnp.minimum(1e6 * t, jnp.maximum(t, 1)), 1)
 
     @property
     def ties(self) -> str:
@@ -212,7 +213,7 @@ class LineMethod(Method):
 class SearchedMethod(LineMethod):
     """A `LineMethod` whose search the user may choose."""
 
-    line_search: LineSearch = dataclasses.field(default=None, kw_only=True)  # type: ignore[arg-type]
+    line_search: LineSearch = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.line_search is None:

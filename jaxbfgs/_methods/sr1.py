@@ -74,8 +74,9 @@ def trust_region_step(B: Array, g: Array, radius: Array) -> Array:
         rate = jnp.sum(jnp.where(s == 0, 0, (s / length) ** 2 / (floor + shift)))
         return jnp.where(length > radius, shift + (length / radius - 1) / rate, shift)
 
-    s = step(lax.fori_loop(0, 20, newton, jnp.maximum(jnp.max(jnp.abs(along) / radius - floor), 0)))
+    shift = lax.fori_loop(0, 20, newton, jnp.maximum(jnp.max(jnp.abs(along) / radius - floor), 0))
+    s = step(shift)
     # The hard case: the gradient has no part along the negative curvature, so add a move there.
     spare = radius * jnp.sqrt(jnp.maximum(1 - (norm(s) / radius) ** 2, 0))
-    extra = jnp.where((values[0] < 0) & (along[0] == 0), spare, 0)
+    extra = jnp.where((values[0] < 0) & (shift == 0), spare, 0)
     return matmul(vectors, s) + extra * vectors[:, 0]

@@ -103,8 +103,8 @@ def _winner(a: Germ, axes: Sequence[int], largest: bool) -> Array:
     keys = [key if largest else -key for key in _keys(a)]
     position = jnp.arange(a.value.size, dtype=jnp.int32).reshape(a.value.shape)
     for key in keys:
-        key = jnp.where(mask & ~jnp.isnan(key), key, -jnp.inf)
-        mask &= key == jnp.max(key, axes, keepdims=True)
+        left = jnp.where(mask & ~jnp.isnan(key), key, -jnp.inf)
+        mask &= left == jnp.max(left, axes, keepdims=True)
     return position == jnp.min(jnp.where(mask, position, a.value.size), axes, keepdims=True)
 
 

@@ -106,7 +106,7 @@ def trace(
     kinds = tuple(
         _kind(leaf) if flag else hashable(leaf) for leaf, flag in zip(leaves, traced, strict=True)
     )
-    key = (hashable(fun), finish, layout, tree, kinds, jax.config.jax_enable_x64)
+    key = (hashable(fun), finish, layout, tree, kinds, jax.enable_x64.value)
     with _lock:
         if key in _graphs:
             _graphs.move_to_end(key)
@@ -116,7 +116,7 @@ def trace(
     def flat(x: Array, *data: Any) -> Any:
         given = iter(data)
         filled = [next(given) if flag else leaf for leaf, flag in zip(leaves, traced, strict=True)]
-        return finish(fun(layout.unflatten(x), *tree.unflatten(filled)), layout)
+        return finish(fun(layout.unflatten(x), *jax.tree.unflatten(tree, filled)), layout)
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     structs = [d if isinstance(d, jax.ShapeDtypeStruct) else struct_of(d) for d in data]

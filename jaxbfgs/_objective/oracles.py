@@ -94,7 +94,9 @@ def _checked(output: Any, x: Any) -> tuple[Any, Any]:
             f"oracle must return a subgradient shaped like x, {[leaf.shape for leaf in wanted]}; "
             f"got {[leaf.shape for leaf in given]}."
         )
-    return output[0], tree.unflatten(g.astype(w.dtype) for g, w in zip(given, wanted, strict=True))
+    return output[0], jax.tree.unflatten(
+        tree, [g.astype(w.dtype) for g, w in zip(given, wanted, strict=True)]
+    )
 
 
 @jax.custom_jvp

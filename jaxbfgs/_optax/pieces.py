@@ -92,7 +92,7 @@ def scale_by_shor(beta: Scalar = 0.5) -> optax.GradientTransformationExtraArgs:
 
     Follow it with ``optax.scale(-1.0)`` and ``scale_by_weak_wolfe(c1=0.0, c2=0.0)``.
     """
-    Shor(beta)  # checks it
+    Shor(beta=beta)  # checks it
 
     def update(V: Array, s: Array, y: Array) -> Array:
         return updates.shor_dilation(V, y, _options.as_array(beta, V.dtype))

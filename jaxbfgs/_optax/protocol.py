@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxbfgs._objective.function import Objective, Point, make_objective
 from jaxbfgs._objective.layout import Layout, as_leaves, layout_of
-from jaxbfgs._spec import spec, static
 
 
 def layout_for(params: Any) -> Layout:
@@ -55,29 +54,31 @@ class Gradient(NamedTuple):
     grad: Any
 
 
-@spec
-class _Box:
-    leaves: list[Array]
-    tree: Any = static()
+@jax.tree_util.register_pytree_node_class
+class _SealedGradient(dict[str, Any]):
+    """The same for parameters with a key "value", which a search for the loss would find too.
 
-
-class _BoxedGradient(Gradient):
-    """For parameters with a key "value", which a search of the state for the loss would find too.
-
-    Only a search for "grad" reads the attribute, so only that one sees inside the box.
+    It flattens straight to arrays, so only a search for its own key, "grad", sees inside.
     """
 
     @property
-    def grad(self) -> Any:  # type: ignore[override]
-        return self[0].tree.unflatten(self[0].leaves)
+    def grad(self) -> Any:
+        return self["grad"]
+
+    def tree_flatten(self) -> tuple[list[Array], Any]:
+        return jax.tree.flatten(self.grad)
+
+    @classmethod
+    def tree_unflatten(cls, tree: Any, leaves: Any) -> "_SealedGradient":
+        return cls(grad=jax.tree.unflatten(tree, leaves))
 
 
-def stored_gradient(layout: Layout, g: Array) -> Gradient:
+def stored_gradient(layout: Layout, g: Array) -> Any:
     """The flat gradient ``g``, in the form in which a state holds it."""
     grad = jax.tree.map(jnp.conj, layout.unflatten(g))
     paths = [path for path, _ in jax.tree.leaves_with_path(grad)]
     if any(
         getattr(key, "key", getattr(key, "name", None)) == "value" for path in paths for key in path
     ):
-        return _BoxedGradient(_Box(*jax.tree.flatten(grad)))
+        return _SealedGradient(grad=grad)
     return Gradient(grad)

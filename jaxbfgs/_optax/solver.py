@@ -110,7 +110,7 @@ def as_optax(
 def _continued(task: Task, state: OptaxState, point: Point) -> Run:
     """The stored run; or, if the point or the loss is not the one it left, a run from the new one."""
     fresh = _DRIVER.start_at(task, point, None)
-    stored: Run = jax.tree.structure(fresh).unflatten(state.solver)
+    stored: Run = jax.tree.unflatten(jax.tree.structure(fresh), state.solver)
     resumed = task.method.resume(task.context(), stored.state, point)  # type: ignore[attr-defined]
     # The metric of a run that has ended is collapsed or broken, and is better forgotten.
     fresh = fresh._replace(

@@ -35,7 +35,7 @@ class Question(NamedTuple):
     tol: Array
     maxiter: Array
     key: Array | None
-    index: Array | None
+    number: Any  # the trial's, in a batch
 
 
 class _State(NamedTuple):
@@ -60,12 +60,13 @@ class Separator(Program):
 
     def init(self, task: Question) -> _State:
         size, dtype = task.convex_set.size, task.tol.dtype
-        start = task.start
-        if start is None and task.key is None:
-            start = task.convex_set.lowest(generic(size, dtype) - 1)[0]
-        elif start is None:
-            key = jax.random.fold_in(as_key(task.key, task.index), 2**31 - 1)  # type: ignore[arg-type]
-            start = task.convex_set.lowest(jax.random.normal(key, (size,), dtype))[0]
+        start, toward = task.start, jnp.zeros(size, dtype)
+        if start is None:
+            toward = generic(size, dtype) - 1
+            if task.key is not None:
+                key = jax.random.fold_in(as_key(task.key, task.number), 2**31 - 1)
+                toward = jax.random.normal(key, (size,), dtype)
+            start = task.convex_set.lowest(toward)[0]
         matrix = (
             jnp.eye(size, dtype=dtype)
             if task.hess_inv0 is None
@@ -78,7 +79,7 @@ class Separator(Program):
             ),
             count(0),
             Model(matrix, jnp.zeros((), dtype), start, zero),
-            zero,
+            toward,
             _hull.empty(size + 1, size, dtype),
             jnp.zeros((size + 1, size), dtype),
             jnp.zeros(size + 1, dtype),
@@ -87,12 +88,13 @@ class Separator(Program):
 
     def step(self, task: Question, state: _State, live: Array) -> _State:
         live &= state.status == RUNNING
-        key = None if task.key is None else as_key(task.key, task.index)
+        key = None if task.key is None else as_key(task.key, task.number)
         nearest = jnp.where(state.nit > 0, _hull.nearest(state.corral), 0)
         turn = Turn(state.nit, nearest, lambda direction: task.convex_set.lowest(direction)[0], key)
         model, trial = self.method.propose(state.model, turn)
         sound = is_finite(trial)
-        normal = unit(jnp.where(sound, trial, 0))
+        # If the start is zero itself, ask again for it, so that it becomes evidence.
+        normal = unit(jnp.where(norm(model.g) == 0, state.normal, jnp.where(sound, trial, 0)))
         point, tag = task.convex_set.lowest(normal)
         rounding = (
             (point.size + 2) * jnp.finfo(point.dtype).eps * dot(jnp.abs(point), jnp.abs(normal))

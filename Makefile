@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# Passed to the command of `demo`, `test`, `bench` or `reproduce`.
+ARGS ?=
+JAXBFGS_DATA ?= ../shared/data
+COVARIANCE ?= $(wildcard $(JAXBFGS_DATA)/cov63.txt)
+export JAXBFGS_DATA COVARIANCE
+
+.PHONY: demo test lint bench reproduce
+
+demo: $(VENV)/.base
+	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+reproduce: $(VENV)/.plot
+	$(BIN)/python -m benchmarks.reproduce $${COVARIANCE:+--covariance "$$COVARIANCE"} $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Set PYTHON to Python 3.11 or later.")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.plot: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,50 @@
+"""Timing, tables and data for all benchmarks."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+DATA = Path(os.environ.get("JAXBFGS_DATA", "../shared/data"))
+
+
+def machine() -> str:
+    """What the figures were measured on."""
+    return (
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"{jax.devices()[0].device_kind} backend, {CORES} {platform.machine()} cores"
+    )
+
+
+def timed(run: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of ``run`` and the seconds that it took."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return result, time.perf_counter() - began
+
+
+def fastest(run: Callable[[], Any], repeats: int = 7, patience: float = 5.0) -> tuple[Any, float]:
+    """The result and least time of up to ``repeats`` runs, fewer if they pass ``patience`` seconds."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < patience:
+        result, seconds = timed(run)
+        times.append(seconds)
+    return result, min(times)
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    """Of positive numbers."""
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A Markdown table. Cells are text: a bar in one does not end it."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([str(cell).replace("|", "\\|") for cell in line] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells) + "\n"

@@ -1,0 +1,130 @@
+"""Ten thousand random starts of four problems: jaxbfgs beside its peers."""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbfgs
+from benchmarks import peers
+from benchmarks.common import CORES, fastest, geometric_mean, machine, table, timed
+
+F_TARGET, SOLVED = 1e-10, 1e-8
+SUITE: dict[str, tuple[Callable[[Any], Any], int]] = {
+    "nonsmooth Rosenbrock, n=2": (lambda x: 8 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, 2),
+    "tilted norm, n=8": (lambda x: 8 * jnp.linalg.norm(x) + 7 * x[0], 8),
+    "chained Rosenbrock, n=8": (
+        lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
+        8,
+    ),
+    "partly smooth, n=32": (lambda x: jnp.linalg.norm(x[::2]) + x @ x, 32),
+}
+TARGET, DEFAULT = "jaxbfgs, f_target=1e-10", "jaxbfgs, default options"
+VMAP, BEST, C = "optimistix, jit(vmap)", "optimistix, best of lax.map", "C yardstick, one core"
+
+
+class Timing(NamedTuple):
+    """One solver on one problem."""
+
+    seconds: float  # for all trials
+    compile_seconds: float
+    solved: float
+
+
+def measure(solve: Callable[[np.ndarray], Any], starts: np.ndarray, share: int = 1) -> Timing:
+    """Time ``solve`` on one in ``share`` of the starts, scaled up to all of them."""
+    starts = starts[: max(len(starts) // share, 1)]
+    compile_seconds = _compile(solve, starts)
+    values, seconds = fastest(lambda: solve(starts))
+    return Timing(seconds * share, compile_seconds, float(np.mean(np.asarray(values) < SOLVED)))
+
+
+def _compile(solve: Any, starts: np.ndarray) -> float:
+    if hasattr(solve, "lower"):
+        return timed(lambda: solve.lower(starts).compile())[1]
+    few = starts[:250]
+    return max(timed(lambda: solve(few))[1] - timed(lambda: solve(few))[1], 0)
+
+
+def contest(number: int, starts: np.ndarray, quick: bool) -> dict[str, Timing]:
+    """All solvers on one problem of the suite."""
+    fun = list(SUITE.values())[number][0]
+
+    def ours(starts: np.ndarray, **options: Any) -> Any:
+        return jaxbfgs.minimize_batch(fun, starts, progress=False, **options).fun
+
+    found = {TARGET: measure(functools.partial(ours, f_target=F_TARGET), starts)}
+    found[DEFAULT] = measure(ours, starts)._replace(compile_seconds=found[TARGET].compile_seconds)
+    if yardstick := peers.c_yardstick(number, F_TARGET):
+        found[C] = measure(yardstick, starts)
+    optimistix = peers.optimistix_bfgs(fun)
+    found[VMAP] = measure(peers.vmapped(optimistix), starts)
+    found[BEST] = min(measure(peers.threaded(optimistix, width), starts, 4) for width in (1, 25))
+    if not quick:
+        found["jaxbfgs, plain vmap"] = measure(
+            peers.vmapped(peers.own_plain(fun, F_TARGET)), starts, 10
+        )
+        found["optax.lbfgs, lax.map"] = measure(
+            peers.threaded(peers.optax_lbfgs(fun, F_TARGET), 1), starts, 20
+        )
+        found["jax.scipy BFGS, lax.map"] = measure(
+            peers.threaded(peers.jax_scipy_bfgs(fun), 1), starts, 4
+        )
+        found["SciPy BFGS, one core"] = measure(peers.scipy_bfgs(fun), starts, 250)
+    return found
+
+
+def report(contests: list[dict[str, Timing]]) -> str:
+    """The timings, and the ratios that the project aims at."""
+    cells = [
+        [solver]
+        + [
+            f"{t.seconds * 1e3:,.0f} ms, {t.compile_seconds:.1f} s, {t.solved:.1%}"
+            for t in (c[solver] for c in contests)
+        ]
+        for solver in contests[0]
+    ]
+
+    def rate(timing: Timing) -> float:
+        return max(timing.solved, 1e-4) / timing.seconds
+
+    ratios: dict[str, Callable[[dict[str, Timing]], float]] = {
+        "speed over jit(vmap(optimistix)), f_target": lambda c: c[VMAP].seconds / c[TARGET].seconds,
+        "speed over jit(vmap(optimistix)), defaults": lambda c: (
+            c[VMAP].seconds / c[DEFAULT].seconds
+        ),
+        "solved per second over optimistix at its best": lambda c: rate(c[TARGET]) / rate(c[BEST]),
+        "compile time over optimistix's": lambda c: (
+            c[TARGET].compile_seconds / c[VMAP].compile_seconds
+        ),
+    }
+    if C in contests[0]:
+        ratios["time per core over C's"] = lambda c: CORES * c[TARGET].seconds / c[C].seconds
+    rows = []
+    for name, ratio in ratios.items():
+        values = [ratio(each) for each in contests]
+        rows.append([name, *(f"{value:.1f}" for value in (*values, geometric_mean(values)))])
+    header = "time, compile time, share below 1e-8"
+    return table([header, *SUITE], cells) + "\n" + table(["ratio", *SUITE, "geometric mean"], rows)
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=10_000)
+    parser.add_argument("--quick", action="store_true", help="only optimistix and C as peers")
+    options = parser.parse_args()
+    rng = np.random.default_rng(0)
+    jaxbfgs.minimize(jnp.abs, 1.0)  # so that no solver pays for starting the compiler
+    contests = [
+        contest(number, rng.normal(size=(options.trials, n)), options.quick)
+        for number, (_, n) in enumerate(SUITE.values())
+    ]
+    print(f"{machine()}; {options.trials:,} trials\n\n{report(contests)}")
+
+
+if __name__ == "__main__":
+    main()

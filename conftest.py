@@ -1,0 +1,18 @@
+"""Settings for all tests, the docstrings' examples included."""
+
+import os
+
+# Nearly all the time of the tests is compilation, so they skip LLVM's optimizations. Those that run
+# in a process of their own use the settings that users get.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import hypothesis
+import jax
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=50
+)
+hypothesis.settings.load_profile("seeded")

@@ -1,0 +1,83 @@
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def data():
+    """Reads a file of the public data, which are not part of the project."""
+    folder = Path(os.environ.get("JAXBFGS_DATA", ROOT.parent / "shared" / "data"))
+
+    def read(name):
+        if not (folder / name).is_file():
+            pytest.skip(f"{name} is not in {folder}; set JAXBFGS_DATA to the folder that has it")
+        csv = name.endswith(".csv")
+        return np.loadtxt(folder / name, delimiter="," if csv else None, skiprows=int(csv))
+
+    return read
+
+
+@pytest.fixture
+def strict():
+    """Makes implicit promotion of dtypes and ranks an error."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A context that collects the names of what XLA compiles inside it."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, seconds, **details):
+            if event.endswith("backend_compile_duration"):
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+@pytest.fixture
+def python():
+    """Starts Python in a process of its own, with JAX's default settings."""
+    started = []
+
+    def start(*arguments, **environment):
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+        process = subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env={**inherited, "PYTHONPATH": str(ROOT), **environment},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        with process:
+            process.kill()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Hundreds of compiled solvers would exhaust a process's memory maps."""
+    yield
+    jax.clear_caches()

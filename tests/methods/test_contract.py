@@ -1,0 +1,72 @@
+"""What every method promises."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbfgs
+from jaxbfgs import Status
+from jaxbfgs._methods import METHODS
+
+ALL = {
+    **METHODS,
+    "broyden": jaxbfgs.Broyden(phi=0.3),
+    "exact": jaxbfgs.BFGS(line_search=jaxbfgs.ExactSearch()),
+}
+
+
+def fun(p, centre, kink):
+    away = jnp.append(p["w"], p["b"]) - centre
+    return jnp.sum(jnp.arange(1, 4, dtype=away.dtype) * away**2) + kink * jnp.abs(away).max(), away
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_contract(name, strict):
+    """One compilation: float32 pytrees under jit and vmap, with budgets and a NaN trial."""
+    centre = np.array([1, 2, 3, 1, 1, np.nan], np.float32)
+    kink = np.array([0, 1, 1, 1, 1, 0], np.float32)
+    maxiter, maxfev = (
+        np.array([500, 500, 2, 500, 0, 500]),
+        np.array([5000, 5000, 5000, 4, 5000, 5000]),
+    )
+    x0 = {"w": jnp.array([-1, 0.5], jnp.float32), "b": jnp.float32(0.2)}
+
+    def solve(centre, kink, maxiter, maxfev):
+        options = {"method": ALL[name], "maxiter": maxiter, "maxfev": maxfev, "history": 4}
+        return jaxbfgs.minimize(fun, x0, (centre, kink), has_aux=True, **options)
+
+    found = jax.device_get(jax.jit(jax.vmap(solve))(centre, kink, maxiter, maxfev))
+    assert found.status[0] == Status.STATIONARY and found.fun[0] < 1e-5
+    assert found.fun[1] < 1e-2 and (found.fun[1] < 1e-4 or not found.success[1])
+    assert found.status[2:].tolist() == [
+        Status.MAX_ITER,
+        Status.MAX_EVALS,
+        Status.MAX_ITER,
+        Status.NONFINITE,
+    ]
+    assert found.nit[[2, 4]].tolist() == [2, 0] and found.nfev[3:].tolist() == [4, 1, 1]
+    assert found.x["w"].dtype == found.x["b"].dtype == found.fun.dtype == np.float32
+    assert (found.fun[:5] <= found.history.fun[:5, 0]).all()
+    np.testing.assert_allclose(found.aux[:5, 2], found.x["b"][:5] - centre[:5], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "shor", "lbfgs", "sr1", "bundle", "gradient-sampling"])
+def test_lock_step_solves_what_the_sequence_does(name):
+    centres, x0 = np.linspace(-2, 2, 70), {"w": np.zeros((70, 2)), "b": np.ones(70)}
+    centres[3] = np.nan
+    budgets = np.where(np.arange(70) == 5, 7, 10**5)
+    options = {
+        "method": name,
+        "in_axes": (0, None),
+        "has_aux": True,
+        "maxfev": budgets,
+        "engine": "pool",
+    }
+    found = jax.device_get(jaxbfgs.minimize_batch(fun, x0, (centres, 1.0), **options))
+    solved = ~np.isin(np.arange(70), [3, 5])
+    assert (
+        found.status[[3, 5]].tolist() == [Status.NONFINITE, Status.MAX_EVALS] and found.nfev[5] == 7
+    )
+    assert found.success[solved].all()
+    np.testing.assert_allclose(found.x["b"][solved], centres[solved], atol=1e-8)

@@ -1,0 +1,74 @@
+import csv
+
+import numpy as np
+import pytest
+
+from jaxbfgs._cli import main
+
+
+def test_a_users_function_is_summarized_saved_and_drawn(tmp_path, capsys):
+    source = tmp_path / "my $_$.py"
+    source.write_text(
+        "import jax.numpy as jnp\ndef loss(x):\n    return jnp.abs(x - 2).sum() + 1\n"
+    )
+    run = ["trials", f"{source}:loss", "--dim", "2", "--trials", "20"]
+    main([*run, "--save", str(tmp_path / "a.csv"), "--plot", str(tmp_path / "a.png")])
+    assert "STATIONARY      20 (100.0%)" in capsys.readouterr().out
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    with (tmp_path / "a.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert (
+        ",".join(rows[0]) == "format_version,trial,status,fun,success,stationarity,nit,nfev,x0,x1"
+    )
+    np.testing.assert_allclose(
+        [[float(row[k]) for k in ("fun", "x0", "x1")] for row in rows], [[1, 2, 2]] * 20, atol=1e-8
+    )
+
+
+def test_a_built_in_problem_saved_as_arrays(tmp_path):
+    (tmp_path / "a.npz").write_text("old")
+    main(
+        [
+            "trials",
+            "chained-lq",
+            "-n",
+            "3",
+            "--trials",
+            "9",
+            "--save",
+            str(tmp_path / "a.npz"),
+            "--force",
+        ]
+    )
+    with np.load(tmp_path / "a.npz") as saved:
+        assert (
+            saved["format_version"] == 1 and saved["x"].shape == (9, 3) and saved["success"].all()
+        )
+        np.testing.assert_allclose(saved["fun"], -2 * 2**0.5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("nothing", "built-in ones are"),
+        ("missing.py:f", "no Python file"),
+        ("f.py:g", "It defines: f"),
+        ("f.py:f", "--dim 8"),
+        ("f.py:f --dim 2", "fun must return a scalar"),
+        ("norm --save kept.csv", "add --force"),
+        ("norm --save nowhere/a.csv", "a folder that exists"),
+        ("norm --plot a.gif", ".png"),
+        ("norm --trials 0", "trials must be"),
+        ("tilted-abs -n 3", "fixed dimension"),
+    ],
+)
+def test_mistakes_end_with_a_message_and_lose_nothing(
+    arguments, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "f.py").write_text("def f(x):\n    return x\n")
+    (tmp_path / "kept.csv").write_text("kept")
+    with pytest.raises(SystemExit) as stop:
+        main(["trials", *arguments.split()])
+    assert stop.value.code == 2 and message in capsys.readouterr().err
+    assert (tmp_path / "kept.csv").read_text() == "kept"

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from jaxbfgs import problems
+
+MINIMIZERS = dict.fromkeys(problems.NAMES, 0.0) | {
+    "chained-lq": 0.5**0.5,
+    "chained-cb3-1": 1.0,
+    "chained-cb3-2": 1.0,
+}
+MINIMIZERS |= {name: 1.0 for name in problems.NAMES if "rosenbrock" in name}
+OTHERS = ("regression", "mifflin", "eigenvalue", "unbounded")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in problems.NAMES if not any(word in name for word in OTHERS)]
+)
+def test_the_optimum_is_attained_and_not_undercut(name):
+    p = problems.get(name)
+    x = np.full(p.x0.size, MINIMIZERS[name])
+    assert p.fun(x, *p.args) == pytest.approx(p.f_opt, abs=1e-12)
+    assert all(
+        p.fun(x + 0.1 * move, *p.args) > p.f_opt
+        for move in np.random.default_rng(0).normal(size=(10, x.size))
+    )
+
+
+@pytest.mark.parametrize("name", [name for name in problems.NAMES if problems.get(name).convex])
+def test_convex_problems_are_midpoint_convex(name):
+    p = problems.get(name)
+    for a, b in np.random.default_rng(0).normal(size=(10, 2, p.x0.size)):
+        assert 2 * p.fun((a + b) / 2, *p.args) <= p.fun(a, *p.args) + p.fun(b, *p.args) + 1e-9
+
+
+def test_values_at_haaralas_starts():
+    values = [
+        float(p.fun(p.x0, *p.args)) for p in (problems.get(name, 2) for name in problems.HAARALA)
+    ]
+    np.testing.assert_allclose(values, [4, 1.5, 1, 20, 20, np.log(3), 2, 4.75, 4.25, 4.25])
+
+
+def test_the_computed_optimum_of_mifflins_problem():
+    assert problems.chained_mifflin2(2).f_opt == pytest.approx(-1, abs=1e-9)  # at (1, 0)
+
+
+def test_regression_optima_are_the_exact_ones(data):
+    table, (income, food) = data("stackloss.csv"), data("engel.csv").T
+    assert problems.l1_regression(table[:, 1:], table[:, 0]).f_opt == pytest.approx(
+        14518 / 345, rel=1e-12
+    )
+    assert problems.minimax_regression(table[:, 1:], table[:, 0]).f_opt == pytest.approx(
+        19705 / 4154, rel=1e-12
+    )
+    assert problems.quantile_regression(income, food, 0.1).f_opt == pytest.approx(
+        3869.9321609866292, rel=1e-12
+    )
