@@ -20,20 +20,10 @@ import jaxbfgs
 from benchmarks.common import machine, table
 from jaxbfgs import problems
 
-METHODS = [
-    "bfgs",
-    "hybrid",
-    "factored-bfgs",
-    "shor",
-    "bundle",
-    "gradient-sampling",
-    "linesearch-free-bfgs",
-    "lbfgs",
-    "dfp",
-    "sr1",
-    "newton",
-    "steepest-descent",
-]
+METHODS = (
+    "bfgs hybrid factored-bfgs shor bundle gradient-sampling linesearch-free-bfgs lbfgs dfp sr1 "
+    "newton steepest-descent"
+).split()
 PEERS = ["scipy", "optimistix"]
 SOLVED, FALSE = 1e-6, 1e-5
 
@@ -59,7 +49,7 @@ def suite(n: int) -> dict[str, problems.Problem]:
     return {name: problem for name, problem in found.items() if np.isfinite(problem.f_opt)}
 
 
-def _optimistix(fun: Callable[..., Any], x0: Any, a: Any, b: Any) -> tuple[Any, Any, Any]:
+def _optimistix(fun: Callable[..., Any], x0: Any, args: Any) -> tuple[Any, Any, Any]:
     import optimistix  # noqa: PLC0415 - optional
 
     def solve(x0: Any, *scales: Any) -> tuple[Any, Any, Any]:
@@ -70,50 +60,49 @@ def _optimistix(fun: Callable[..., Any], x0: Any, a: Any, b: Any) -> tuple[Any, 
         success = found.result == optimistix.RESULTS.successful
         return fun(found.value, *scales), success, found.stats["num_steps"]
 
-    return jax.jit(lambda *inputs: jax.lax.map(lambda row: solve(*row), inputs))(x0, a, b)
+    return jax.jit(lambda *inputs: jax.lax.map(lambda row: solve(*row), inputs))(x0, *args)
 
 
-def _scipy(fun: Callable[..., Any], x0: Any, a: Any, b: Any) -> Any:
+def _scipy(fun: Callable[..., Any], x0: Any, args: Any) -> Any:
     both = jax.jit(jax.value_and_grad(fun))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = [
             scipy.optimize.minimize(
-                lambda *v: jax.device_get(both(*v)), x, (p, q), "BFGS", jac=True
+                lambda *v: jax.device_get(both(*v)), x, tuple(own), "BFGS", jac=True
             )
-            for x, p, q in zip(x0, a, b, strict=True)
+            for x, *own in zip(x0, *args, strict=True)
         ]
     return zip(*((each.fun, each.success, each.nfev) for each in found), strict=True)
 
 
-def run(problem: problems.Problem, method: str) -> Runs:
-    """All starts and scales of one problem."""
-    random = np.random.default_rng(0).normal(size=(3, problem.x0.size))
-    scales = (1e-6, 1.0, 1e6)
-    cases = itertools.product([problem.x0, 0 * problem.x0, *random], scales, scales)
-    starts, a, b = map(np.array, zip(*cases, strict=True))
+def run(cases: list[problems.Problem], method: str) -> Runs:
+    """All starts and scales of all problems, with a row for each problem.
 
-    def fun(x: Any, a: Any, b: Any) -> Any:
-        return a * problem.fun(x / b, *problem.args)
+    The problems become one function, the smaller ones padded with unused zeros, so that each
+    method compiles once.
+    """
+    size, scales, rows = max(p.x0.size for p in cases), (1e-6, 1.0, 1e6), []
+    for which, p in enumerate(cases):
+        starts = [p.x0, 0 * p.x0, *np.random.default_rng(0).normal(size=(3, p.x0.size))]
+        for start, a, b in itertools.product(starts, scales, scales):
+            rows.append((b * np.pad(start, (0, size - start.size)), which, a, b, p.f_opt, p.convex))
+    x0, which, a, b, f_opt, convex = map(np.array, zip(*rows, strict=True))
+    branches = [lambda x, p=p: p.fun(x[: p.x0.size], *p.args) for p in cases]
 
-    x0 = starts * b[:, None]
+    def fun(x: Any, which: Any, a: Any, b: Any) -> Any:
+        return a * jax.lax.switch(which, branches, x / b)
+
     if method in PEERS:
-        found = (_scipy if method == "scipy" else _optimistix)(fun, x0, a, b)
+        found = (_scipy if method == "scipy" else _optimistix)(fun, x0, (which, a, b))
     else:
-        results = jaxbfgs.minimize_batch(
-            fun, x0, (a, b), in_axes=(0, 0), method=method, engine="sequence"
-        )
+        results = jaxbfgs.minimize_batch(fun, x0, (which, a, b), in_axes=0, method=method)
         found = results.fun, results.success, results.nfev
     values, success, nfev = map(np.asarray, found)
-    excess, size = np.nan_to_num(values / a - problem.f_opt, nan=np.inf), abs(problem.f_opt)
-    gap = excess / (1 + size)
-    return Runs(
-        gap,
-        np.maximum(gap, excess / (1 / a + size)),
-        success,
-        nfev,
-        np.full(len(a), problem.convex),
-    )
+    excess = np.nan_to_num(values - a * f_opt, nan=np.inf)
+    gap = excess / (a + np.abs(a * f_opt))
+    fields = gap, np.maximum(gap, excess / (1 + np.abs(a * f_opt))), success, nfev, convex
+    return Runs(*(field.reshape(len(cases), -1) for field in fields))
 
 
 def draw(outcomes: dict[str, Runs], path: Path) -> None:
@@ -121,7 +110,7 @@ def draw(outcomes: dict[str, Runs], path: Path) -> None:
     figure = Figure((8.5, 4.8), layout="constrained")
     ax, grid = figure.subplots(), np.logspace(0.5, 5.7, 200)
     for index, (method, runs) in enumerate(outcomes.items()):
-        costs = np.where(runs.gap <= SOLVED, runs.nfev, np.inf)
+        costs = np.where(runs.gap <= SOLVED, runs.nfev, np.inf).ravel()
         style = ":" if method in PEERS else "-" if index < 10 else "--"
         ax.semilogx(grid, 100 * np.mean(costs[:, None] <= grid, axis=0), style, label=method)
     ax.set(
@@ -139,15 +128,13 @@ def main() -> None:
     parser.add_argument("--figure", type=Path)
     parser.add_argument("--verbose", action="store_true", help="a line for each problem")
     options = parser.parse_args()
-    outcomes = {}
+    cases, outcomes = suite(options.n), {}
     for method in METHODS + PEERS if options.methods == ["all"] else options.methods:
-        parts = []
-        for name, problem in suite(options.n).items():
-            parts.append(run(problem, method))
-            if options.verbose:
-                print(*_row(f"{method} {name}", parts[-1]), sep="  ", flush=True)
-        outcomes[method] = Runs(*map(np.concatenate, zip(*parts, strict=True)))
-        jax.clear_caches()
+        outcomes[method] = run(list(cases.values()), method)
+        for index, name in enumerate(cases if options.verbose else ()):
+            print(
+                method, *_row(name, Runs(*(field[index] for field in outcomes[method]))), flush=True
+            )
     header = [
         "method",
         "solved",
@@ -157,7 +144,7 @@ def main() -> None:
         "median evaluations",
     ]
     print(
-        f"{machine()}; {len(parts)} problems, {len(outcomes[method].gap)} runs, n = {options.n}\n"
+        f"{machine()}; {len(cases)} problems, {outcomes[method].gap.size:,} runs, n = {options.n}\n"
     )
     print(table(header, [_row(method, runs) for method, runs in outcomes.items()]))
     if options.figure:

@@ -15,7 +15,7 @@ from jaxbfgs._driver.state import Settings
 from jaxbfgs._methods import as_method
 from jaxbfgs._methods.base import Method
 from jaxbfgs._objective.layout import Layout
-from jaxbfgs._spec import is_traced, require
+from jaxbfgs._spec import is_key, is_traced, require
 
 UNLIMITED = 2**31 - 1
 # The stopping test runs once an iteration gains this share of the tolerance.
@@ -147,7 +147,7 @@ def as_key_data(key: Any) -> Any:
     """Two 32-bit words for a JAX key of either style, or for each of an array; None is key 0."""
     if key is None:
         return np.zeros(2, np.uint32)
-    if jax.dtypes.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key):
+    if is_key(key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or key.ndim == 0:
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")

@@ -49,6 +49,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
+def is_key(value: Any) -> bool:
+    """Whether ``value`` is an array of typed random keys, which NumPy cannot hold."""
+    return bool(jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key))
+
+
 def require(holds: Callable[..., Any], message: str, **values: Any) -> None:
     """Raise ValueError unless ``holds(*values)`` everywhere. Traced values pass unseen."""
     if is_traced(*values.values()):

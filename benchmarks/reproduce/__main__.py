@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -37,6 +38,9 @@ def main() -> None:
         )
     options.out.mkdir(parents=True, exist_ok=True)
 
+    # The workers inherit these. They share what they compile, and BLAS's idle threads would spin.
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path("build/compiled").resolve()))
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     began, sections = time.perf_counter(), []
     # Most of the time is compilation, which takes one core, so experiments run side by side.
     with ProcessPoolExecutor(

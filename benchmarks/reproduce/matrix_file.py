@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,7 +19,7 @@ Rows = list[tuple[int, list[str]]]
 
 
 def read_matrix(path: Path) -> np.ndarray:
-    """The matrix in ``path``. Titles, comments, a header row and a column of labels are skipped."""
+    """The matrix in ``path``. Titles, comments, a header row and columns of labels are skipped."""
     matrix = np.load(path) if path.suffix.lower() == ".npy" else _parse(_decode(path.read_bytes()))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "iuf":
         raise ValueError(
@@ -42,7 +43,7 @@ def _split(text: str) -> Rows:
     lines = [
         (k, line)
         for k, line in enumerate(text.splitlines(), 1)
-        if not line.lstrip().startswith(("#", "%"))
+        if not _COMMENT.match(line)
     ]
 
     def cells(line: str, delimiter: str) -> list[str]:
@@ -65,6 +66,8 @@ def _split(text: str) -> Rows:
 
 def _parse(text: str) -> np.ndarray:
     rows = _split(text)
+    used = {i for _, row in rows for i, cell in enumerate(row) if _NUMBER.fullmatch(cell)}
+    rows = [(k, [cell for i, cell in enumerate(row) if i in used] or [""]) for k, row in rows]
     numeric = [index for index, (_, row) in enumerate(rows) if _NUMBER.fullmatch(row[-1])]
     if not numeric:
         raise ValueError("it has no rows of numbers; save the matrix as text, CSV or .npy")

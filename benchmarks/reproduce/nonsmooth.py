@@ -147,15 +147,24 @@ def figure_5_4(sheet: Sheet) -> list[Claim]:
             problem = problems.nonconvex_partly_smooth(n, 10.0**exponent)
             results = runs(problem)
             draw_values(ax, results, f"ε = 1e{exponent}", problem.f_opt)
-            rates.append(np.nanmedian(jaxbfgs.analysis.convergence_rate(results, problem.f_opt)))
-        spreads.append(np.max(1 - np.array(rates)) / np.min(1 - np.array(rates)))
+            # While f² is far above ε, the square root halves the slope of the log of the gap.
+            histories = [results.history._replace(fun=results.history.fun**k) for k in (1, 2)]
+            optima = problem.f_opt, problem.f_opt**2
+            rates.append(
+                np.nanmedian([*map(jaxbfgs.analysis.convergence_rate, histories, optima)], axis=1)
+            )
+        slopes = 1 - np.array(rates)
+        spreads.append(slopes.max(axis=0) / slopes.min(axis=0))
         floors.append(np.median(results.fun))
     return [
-        Claim(
-            "The rate does not depend on ε, n = 4 and 8",
-            "largest 1 − r over the least, at most 1.4",
-            listed(spreads),
-            max(spreads) <= 1.4,
+        *(
+            Claim(
+                f"The rate of {name} does not depend on ε, n = 4 and 8",
+                "largest 1 − r over the least, at most 1.4",
+                listed(spread),
+                spread.max() <= 1.4,
+            )
+            for name, spread in zip(("f", "f²"), np.transpose(spreads), strict=True)
         ),
         Claim(
             "At ε = 1e-15 f still falls to about 1e-5",

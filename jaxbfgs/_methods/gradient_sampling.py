@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxbfgs._arrays import (
     Flag,
+    as_key,
     count,
     dot,
     get_row,
@@ -36,7 +37,7 @@ class _State(NamedTuple):
     offsets: Array  # rows in the unit ball, each replaced by its gradient once that is known
     taken: Array
     radius: Array
-    key: Array
+    key: Array  # raw words
 
 
 @spec
@@ -62,20 +63,19 @@ class GradientSampling(Method):
 
     def init(self, context: Context, point: Point, length: Array) -> _State:
         assert context.key is not None
-        return self._aim(point, point.g, length, 0.1 * length, context.key)
-
-    def restart(self, context: Context, state: _State, point: Point, length: Array) -> _State:
-        return self._aim(point, point.g, length, 0.1 * length, state.key)
+        return self._aim(point, point.g, length, 0.1 * length, jax.random.key_data(context.key))
 
     def _aim(self, point: Point, g: Array, length: Array, radius: Array, key: Array) -> _State:
         size = point.x.size
-        key, draw = jax.random.split(key)
+        key, draw = jax.random.split(as_key(key))
         # Dropping two coordinates of a point on a sphere leaves one uniform in the ball.
         normal = jax.random.normal(draw, (self.samples or 2 * size + 2, size + 2), g.dtype)
         offsets = normal[:, :size] / jnp.sqrt(row_squares(normal))[:, None]
         direction = -length * unit(g)
         line = Line(point, direction, dot(g, direction))
-        return _State(line, _SEARCH.begin(line), offsets, count(0), radius, key)
+        return _State(
+            line, _SEARCH.begin(line), offsets, count(0), radius, jax.random.key_data(key)
+        )
 
     def _landing(self, state: _State) -> tuple[Point, Array, Array]:
         """Where the search ended, how far it went, and the radius to sample in."""

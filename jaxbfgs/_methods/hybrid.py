@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,7 +48,10 @@ class Hybrid(Method):
         return sum(stage.footprint(size) for stage in _STAGES)
 
     def init(self, context: Context, point: Point, length: Array) -> _State:
-        states = tuple(stage.init(context, point, length) for stage in _STAGES)
+        # The later stages begin with a restart, so their first states need only the shapes.
+        later = (jax.eval_shape(stage.init, context, point, length) for stage in _STAGES[1:])
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), tuple(later))
+        states = (_STAGES[0].init(context, point, length), *blank)
         return _State(count(0), count(0), jnp.asarray(False), states)
 
     def restart(self, context: Context, state: _State, point: Point, length: Array) -> _State:

@@ -226,6 +226,5 @@ RULES: dict[str, Rule] = {
     "argmin": _locate(False),
     "cummax": _running(True),
     "cummin": _running(False),
-    "sort": _sort,
-    "top_k": _top_k,
 }
+RULES.update(sort=_sort, top_k=_top_k)

@@ -1,0 +1,84 @@
+"""An eager batch: chunks of one fixed shape, solved on all cores."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbfgs._batch import memory, threads
+from jaxbfgs._batch.kernels import COUNT, batch_kernel, examples_of, signature_of
+from jaxbfgs._batch.program import Batch, Program
+from jaxbfgs._spec import is_key
+
+_CHUNK_BYTES = 2**24
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(program: Program, width: int, capacity: int, signature: tuple[Any, ...]) -> Any:
+    """The executables that draw a chunk's inputs, if any are drawn, and that solve it."""
+    batch, draw = examples_of(signature), None
+    if batch.draw is not None:
+
+        def drawn(batch: Batch, first: Array) -> Batch:
+            return batch.drawn(first + jnp.arange(capacity, dtype=jnp.int32))
+
+        draw = jax.jit(lambda *args: drawn(*args).given).lower(batch, COUNT).compile()
+        batch = jax.eval_shape(drawn, batch, COUNT)
+        leaves, tree = jax.tree.flatten(batch)
+        avals = (jax.core.ShapedArray(a.shape, a.dtype, weak_type=a.weak_type) for a in leaves)
+        signature = tree, tuple(avals), signature[2]
+    return draw, batch.roles, batch_kernel(program, width, signature).compiled
+
+
+def run_in_chunks(
+    program: Program, batch: Batch, trials: int, width: int, trial_bytes: int, progress: bool | None
+) -> Any:
+    """All trials. On a CPU the size of the batch never causes a compilation."""
+    on_cpu = jax.default_backend() == "cpu"
+    room = _CHUNK_BYTES if on_cpu else memory.limit() // 16
+    capacity = max(min(room // trial_bytes, 32 * width or 1024), width, 1)
+    if not on_cpu:  # a pool that fills the device would be mostly padding for a small batch
+        capacity = min(capacity, 4 ** -(-trials.bit_length() // 2))
+        width = min(width, capacity)
+    given = [leaf if is_key(leaf) else np.asarray(leaf) for leaf in batch.given]
+    batch = dataclasses.replace(batch, shared=jax.device_put(batch.shared))
+
+    def chunk_of(chunk: range) -> Batch:
+        rows = np.minimum(np.arange(chunk.start, chunk.start + capacity), trials - 1)
+        whole = chunk.start + capacity <= trials
+        parts = [
+            leaf[chunk.start : chunk.start + capacity] if whole else leaf[rows] for leaf in given
+        ]
+        return dataclasses.replace(batch, given=parts)
+
+    draw, roles, kernel = _compiled(program, width, capacity, signature_of(chunk_of(range(1))))
+    shapes, tree = jax.tree.flatten(kernel.out_info)
+    outputs = [_aligned((trials, *shape.shape[1:]), shape.dtype) for shape in shapes]
+    x64 = jax.enable_x64.value
+
+    def work(chunk: range) -> None:
+        with jax.enable_x64(x64):  # the caller may have set it for its own thread only
+            part = chunk_of(chunk)
+            if draw is not None:
+                part = Batch(part.shared, draw(part, np.int32(chunk.start)), None, part.tree, roles)
+            results = jax.tree.leaves(kernel(part, np.int32(len(chunk))))
+        for output, result in zip(outputs, results, strict=True):
+            output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
+
+    # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
+    size = min(max(-(-trials // 16), 8 * width), capacity) if width and on_cpu else capacity
+    workers = min(threads.cores() if on_cpu else 1, trials)
+    threads.for_each_chunk(work, trials, size, workers, bool(width), progress)
+    return jax.tree.unflatten(tree, jax.device_put(outputs))
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that the CPU backend can adopt without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
