@@ -160,7 +160,7 @@ def figure_6_1(sheet: Sheet) -> list[Claim]:
         fine = np.linspace(-0.5, min(1.5, 1 + 1.5 / n), 100)
         ax.semilogy(phis, limits, "o", label="measured, where runs converge")
         ax.semilogy(fine, 1 / (2 - n * (fine - 1)), label="1 / (2 − n (φ − 1))")
-        ax.set(xlabel="φ", ylabel="limiting step")
+        ax.set(xlabel="φ", ylabel="limiting step", ylim=(0.02, 10))
         ratios[n, graded] = (limits * (2 - n * (phis - 1)))[5:16]
 
     def span(n: int) -> str:

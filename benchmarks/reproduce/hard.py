@@ -139,7 +139,7 @@ def figure_5_7(sheet: Sheet) -> list[Claim]:
 
 def _semialgebraic(x: Any, Q: Any, b: Any, c: Any) -> Any:
     pieces = (Q @ x) @ x / 6 + b @ x + c
-    return jnp.abs(pieces[:3]).sum() + pieces[3:].max() + (x @ x) ** 2 / 4
+    return jnp.abs(pieces[:3]).sum() + pieces[3:].max() + (x @ x) ** 2 / 4, (Q, b, c)
 
 
 def _coefficients(key: Any) -> tuple[Any, ...]:
@@ -152,24 +152,24 @@ def _coefficients(key: Any) -> tuple[Any, ...]:
 def conjecture(sheet: Sheet) -> list[Claim]:
     """Nonsmooth optimization via BFGS, Conjecture 7.1: 5,000 random nonconvex functions on R⁵"""
     method = jaxbfgs.BFGS(line_search=jaxbfgs.WeakWolfe(), safeguards=False)
-    options = {
-        "sampler": _coefficients,
-        "hess_inv0": "wishart",
-        "method": method,
-        "progress": False,
-    }
-    results = jax.device_get(
-        jaxbfgs.random_trials(KEY, _semialgebraic, 5, 5000, history=1500, **options)
-    )
+    options = {"sampler": _coefficients, "hess_inv0": "wishart", "method": method, "tol": 0}
+    options |= {"has_aux": True, "history": 1500}
+    results = jax.device_get(jaxbfgs.random_trials(KEY, _semialgebraic, 5, 5000, **options))
+    # The papers' algorithm runs until rounding stops it. The default solver then judges its limit.
+    check = jaxbfgs.minimize_batch(_semialgebraic, results.x, results.aux, in_axes=0, has_aux=True)
+    proved = check.success & (results.fun - check.fun <= 1e-8 * (1 + np.abs(results.fun)))
     bands, histogram = sheet.panels("convergence to each run's own limit", "rates")
     plots.convergence(results, results.fun - 1e-12, ax=bands).set(ylim=(1e-10, None), xlim=(0, 800))
     rates = analysis.convergence_rate(results, results.fun)
     histogram.hist(rates[np.isfinite(rates)], np.linspace(0, 1, 51))
     histogram.set(xlabel="rate per evaluation", ylabel="trials")
-    share, slowest = results.success.mean(), np.nanquantile(rates, 0.99)
+    share, slowest = proved.mean(), np.nanquantile(rates, 0.99)
     return [
         Claim(
-            "Limits are Clarke stationary", "proved in 99% of runs", f"{share:.2%}", share >= 0.99
+            "Limits are Clarke stationary",
+            "in 99% of runs, a restart there proves it and gains under 1e-8",
+            f"{share:.2%}",
+            share >= 0.99,
         ),
         Claim(
             "Values converge linearly",

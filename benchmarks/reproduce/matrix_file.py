@@ -40,11 +40,7 @@ def _decode(raw: bytes) -> str:
 
 def _split(text: str) -> Rows:
     """The numbered lines as cells, split at the delimiter that gives the most numbers."""
-    lines = [
-        (k, line)
-        for k, line in enumerate(text.splitlines(), 1)
-        if not _COMMENT.match(line)
-    ]
+    lines = [(k, line) for k, line in enumerate(text.splitlines(), 1) if not _COMMENT.match(line)]
 
     def cells(line: str, delimiter: str) -> list[str]:
         parts = (

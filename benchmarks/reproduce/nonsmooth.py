@@ -221,7 +221,7 @@ def figure_6_1(sheet: Sheet) -> list[Claim]:
             results = runs(problem, method=shor, f_target=1e-12)
             draw_values(ax, results, label)
         ratios.append(np.median(results.nfev) / np.median(runs(problem, f_target=1e-12).nfev))
-    test = "evaluations to 1e-12 over BFGS's, last case of each panel, above 1"
+    test = "evaluations to 1e-12 or a breakdown, over BFGS's, above 1 in each panel's last case"
     return [
         Claim("Shor's method is slower than BFGS", test, listed(ratios, ".1f"), min(ratios) > 1)
     ]

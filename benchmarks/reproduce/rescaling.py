@@ -188,6 +188,7 @@ def figure_5(sheet: Sheet) -> list[Claim]:
     cosine, (ax,) = found.history.cosine[0], sheet.panels("from x = (−1, 0)")
     ax.plot(cosine, ".-", linewidth=0.6)
     ax.axhline(-0.01, color="black", linestyle="--", label="the paper's bound, −1/100")
+    ax.set_ylim(-1, 0.2)
     ax.set(xlabel="iterations", ylabel="cosine of h and p")
     cycle = np.roll(cosine[-5:], -np.argmin(cosine[-5:]))
     measured = (

@@ -55,7 +55,8 @@ def _is_safe(equation: Any) -> bool:
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         rank = min(atom.aval.ndim for atom in equation.invars)
         real = all(atom.aval.dtype in ("float32", "float64") for atom in equation.invars)
-        return real and not batched and rank == len(contracted)  # a matrix times a vector
+        # An outer product, or a matrix times a vector.
+        return real and not batched and len(contracted) in (0, rank)
     return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < _LARGE
 
 

@@ -75,8 +75,9 @@ class Driver(Program):
         status = _ending(task, run, WAITING)
         # A search that the target cut short still made a step.
         cut = (status == Status.TARGET_REACHED) & task.method.wants_trial(run.state)
-        cut &= run.tally.best.f < task.method.iterate(run.state).f
-        run = count_iteration(task, run, run.tally.best, jnp.nan * run.watch.top, waiting & cut)
+        best, origin = run.tally.best, task.method.iterate(run.state)
+        t = peak(best.x - origin.x) / peak(task.method.trial(run.state)[1])
+        run = count_iteration(task, run, best, t, waiting & cut & (best.f < origin.f))
         run = run._replace(status=jnp.where(waiting, status, run.status))
         active = waiting & (status == WAITING)
         return lax.cond(active, lambda run: _judge(task, run, active), lambda run: run, run)
@@ -179,7 +180,7 @@ def _judge(task: Task, run: Run, active: Array) -> Run:
     fruitless = jnp.where(
         finding.probed, jnp.where(gained, 0, watch.fruitless + 1), watch.fruitless
     )
-    gives_up = finding.probed & (fruitless > method.patience if method.safeguards else True)
+    gives_up = finding.probed & (fruitless > method.patience) if method.safeguards else run.failed
     escape = select(evidence.is_sound(finding.escape), finding.escape, best)
 
     run = run._replace(tally=finding.tally, failed=jnp.asarray(False))
@@ -189,7 +190,7 @@ def _judge(task: Task, run: Run, active: Array) -> Run:
     status = jnp.where(runaway & finding.probed, count(Status.UNBOUNDED), status)
     status = jnp.where(finding.length <= 1, count(Status.STATIONARY), status)
 
-    restart = finding.probed & (status == RUNNING)
+    restart = finding.probed & (status == RUNNING) & method.safeguards
     if method.safeguards:
         length = _first_length(escape, radius, task.objective.layout.eps)
         state = lax.cond(

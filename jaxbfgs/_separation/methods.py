@@ -105,7 +105,9 @@ class Ellipsoid(Shor):
     """Algorithm 6.4. Its update is a dilation too; for n = 1 it is bisection."""
 
     def propose(self, model: Model, turn: Turn) -> tuple[Model, Array]:
-        return model, -model.x
+        return model, jnp.where(
+            norm(model.x) > 1, 0, -model.x
+        )  # outside the ball, nothing is tried
 
     def update(self, model: Model, turn: Turn, normal: Array, point: Array) -> Model:
         n = point.size

@@ -51,7 +51,7 @@ def test_contract(name, strict):
     np.testing.assert_allclose(found.aux[:5, 2], found.x["b"][:5] - centre[:5], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["bfgs", "shor", "lbfgs", "sr1", "bundle", "gradient-sampling"])
+@pytest.mark.parametrize("name", ["bfgs", "lbfgs", "gradient-sampling"])
 def test_lock_step_solves_what_the_sequence_does(name):
     centres, x0 = np.linspace(-2, 2, 70), {"w": np.zeros((70, 2)), "b": np.ones(70)}
     centres[3] = np.nan

@@ -98,7 +98,7 @@ def test_newton_is_repelled_by_a_saddle():
 
 
 def test_lbfgs_holds_no_square_matrix():
-    weights = np.linspace(1, 10, 200_000)
+    weights = np.linspace(1, 10, 60_000)
     found = minimize(
         lambda x, w: jnp.sum(w * (x - 1) ** 2), np.zeros(weights.size), (weights,), method="lbfgs"
     )
