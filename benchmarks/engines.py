@@ -23,9 +23,9 @@ def engines() -> str:
     """A table of times with default options."""
     rng = np.random.default_rng(0)
     large = problems.l1_regression(rng.normal(size=(3000, 9)), rng.normal(size=3000))
-    cases = {name: (fun, n, (), 10_000) for name, (fun, n) in SUITE.items()}
+    cases = {name: (fun, n, (), 2000) for name, (fun, n) in SUITE.items()}
     for name, p, trials in (
-        ("L1 fit, shared 200 x 10", problems.l1_regression(), 4000),
+        ("L1 fit, shared 200 x 10", problems.l1_regression(), 2000),
         ("L1 fit, shared 3000 x 10", large, 512),
         ("eigenvalue product, n=16", problems.eigenvalue_product(size=4), 2000),
     ):
@@ -39,7 +39,7 @@ def engines() -> str:
             )
             for engine in ("sequence", "pool", "auto")
         }
-        times = race(runs, 2)
+        times = race(runs, 3)
         ratio = times["auto"] / min(times["sequence"], times["pool"])
         rows.append(
             [name, f"{trials:,}", *(f"{t * 1e3:,.0f}" for t in times.values()), f"{ratio:.2f}"]

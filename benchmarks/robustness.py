@@ -24,6 +24,9 @@ METHODS = (
     "bfgs hybrid factored-bfgs shor bundle gradient-sampling linesearch-free-bfgs lbfgs dfp sr1 "
     "newton steepest-descent"
 ).split()
+# An iteration of these costs O(n^3), so they get a smaller budget than the default.
+COSTLY = ("bundle", "gradient-sampling", "sr1", "newton")
+SHORT = {"maxiter": 1000, "maxfev": 120_000}
 PEERS = ["scipy", "optimistix"]
 SOLVED, FALSE = 1e-6, 1e-5
 
@@ -96,7 +99,8 @@ def run(cases: list[problems.Problem], method: str) -> Runs:
     if method in PEERS:
         found = (_scipy if method == "scipy" else _optimistix)(fun, x0, (which, a, b))
     else:
-        results = jaxbfgs.minimize_batch(fun, x0, (which, a, b), in_axes=0, method=method)
+        options = {"method": method, **(SHORT if method in COSTLY else {})}
+        results = jaxbfgs.minimize_batch(fun, x0, (which, a, b), in_axes=0, **options)
         found = results.fun, results.success, results.nfev
     values, success, nfev = map(np.asarray, found)
     excess = np.nan_to_num(values - a * f_opt, nan=np.inf)

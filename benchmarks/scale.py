@@ -52,6 +52,7 @@ def many_unknowns() -> str:
 def dense_iterations(n: int) -> list[str]:
     """The microseconds of an iteration on chained Rosenbrock, the objective included."""
     p = problems.rosenbrock(n)
+    jaxbfgs.minimize(p.fun, p.x0, maxiter=1)
     ours, seconds = fastest(lambda: jaxbfgs.minimize(p.fun, p.x0, maxiter=300), 4)
     options = {"method": "BFGS", "jac": scipy.optimize.rosen_der, "options": {"maxiter": 30}}
     theirs, peer = fastest(

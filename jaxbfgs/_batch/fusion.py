@@ -35,13 +35,12 @@ _SAFE = _REDUCTIONS | set(
 )
 
 
-_OPTIONS = {
-    # LLVM's heavier passes double the compile time of these loops and gain nothing.
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    # Fewer copies of the state inside loops.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-}
+# Fewer copies of the state inside loops.
+_OPTIONS = {"xla_cpu_copy_insertion_use_region_analysis": True}
+# LLVM's heavier passes gain a sixth on the smallest matrices. On larger ones they gain nothing and
+# double the compile time, and before JAX 0.11 they add a third to it even on the smallest.
+_LIGHT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_SMALL_MATRIX = 512
 # In a batch the cores already have a chunk each, and sums split among them would vary with their
 # number.
 _ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -70,11 +69,11 @@ def needs_attribute() -> bool:
     return jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
 
 
-def _compile(lowered: Any, one_core: bool) -> Any:
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile with options that suit long scalar loops on a CPU, if XLA still knows them."""
     if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_OPTIONS | _ONE_CORE if one_core else _OPTIONS)
+            return lowered.compile(options)
     return lowered.compile()
 
 
@@ -110,7 +109,8 @@ class Kernel:
     def __init__(
         self, function: Callable[..., Any], *examples: Any, one_core: bool = False
     ) -> None:
-        self.plain, self.examples, self.one_core = jax.jit(function), examples, one_core
+        self.plain, self.examples = jax.jit(function), examples
+        self.options = _OPTIONS | _ONE_CORE if one_core else _OPTIONS
 
     @functools.cached_property
     def _fused(self) -> tuple[Any, Any] | None:
@@ -122,21 +122,24 @@ class Kernel:
         if needs_attribute() and ordinary and is_fusable(self.plain.trace(*self.examples).jaxpr):
             tagged = _tagged(self.plain)
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return tagged, _compile(tagged.lower(*self.examples), self.one_core)
+                return tagged, _compile(tagged.lower(*self.examples), self.options | _LIGHT)
         return None
 
     @functools.cached_property
     def compiled(self) -> Any:
         """The form to call with concrete arguments."""
-        if self._fused is None:
-            return _compile(self.plain.lower(*self.examples), self.one_core)
-        return self._fused[1]
+        if self._fused is not None:
+            return self._fused[1]
+        traced = self.plain.trace(*self.examples)
+        products = (e for e in equations(traced.jaxpr) if e.primitive.name == "dot_general")
+        small = all(atom.aval.size <= _SMALL_MATRIX for each in products for atom in each.invars)
+        return _compile(traced.lower(), self.options if small else self.options | _LIGHT)
 
-    def staged(self, per_device: bool = False) -> Any:
-        """The form to call inside another computation, or ``per_device`` inside a shard_map.
+    def staged(self) -> Any:
+        """The form to call inside another computation.
 
-        Otherwise, with several devices, XLA might split the call and put communication inside it.
+        With several devices XLA might split the call, and put communication inside it.
         """
-        if (per_device or jax.device_count() == 1) and self._fused is not None:
+        if jax.device_count() == 1 and self._fused is not None:
             return self._fused[0]
         return self.plain

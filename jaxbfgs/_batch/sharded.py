@@ -47,9 +47,7 @@ def _over_mesh(program: Program, width: int, mesh: Mesh, trials: int) -> Any:
         batch = dataclasses.replace(common, given=given)
         batch = batch.drawn(first + jnp.arange(share, dtype=jnp.int32))
         mine = jnp.clip(trials - first, 0, share)
-        return batch_kernel(program, width, signature_of(batch)).staged(per_device=True)(
-            batch, mine
-        )
+        return batch_kernel(program, width, signature_of(batch)).staged()(batch, mine)
 
     def run(common: Batch, given: list[Array]) -> Any:
         padded = np.minimum(np.arange(share * mesh.size), trials - 1)

@@ -5,6 +5,7 @@ import signal
 import socket
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -17,15 +18,15 @@ if sys.argv[2:]:
     jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
 import jaxbfgs
 
-def fun(x):
-    return 8 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+def fun(x, c):
+    return 8 * jnp.abs(x[1] - x[0] ** 2) + (c - x[0]) ** 2
 
 mesh = None if jax.device_count() == 1 else jax.make_mesh((2, jax.device_count() // 2), ("a", "b"))
 rng = np.random.default_rng(0)
-drawn = jaxbfgs.random_trials(jax.random.key(0), fun, 2, 37, mesh=mesh)
-given = jaxbfgs.minimize_batch(fun, rng.normal(size=(8, 2)), mesh=mesh)
+drawn = jaxbfgs.random_trials(jax.random.key(0), fun, 2, 37, sampler=jax.random.uniform, mesh=mesh)
+given = jaxbfgs.minimize_batch(fun, rng.normal(size=(8, 2)), (rng.random(8),), in_axes=0, mesh=mesh)
 split = jaxbfgs.separate_batch(jaxbfgs.sets.Polytope(rng.normal(size=(11, 4, 2))), mesh=mesh)
-found = {"drawn": drawn.x, "given": given.x, "normal": split.normal, "best": given.best().x}
+found = {"drawn": drawn.x, "given": given.x, "normal": split.normal, "best": given.best().fun}
 found = multihost_utils.process_allgather(found, tiled=True) if sys.argv[2:] else found
 np.savez(sys.argv[1], summary=given.summary(), shards=len(given.x.sharding.device_set), **found)
 """
@@ -53,12 +54,16 @@ def test_devices_and_processes_give_the_answers_of_one_device(python, tmp_path):
     ):
         for process in group():
             finished(process)
-    one = dict(np.load(tmp_path / "1.npz"))
-    for name in ("4", "2-0", "2-1"):
-        many = dict(np.load(tmp_path / f"{name}.npz"))
-        assert many["shards"] == int(name[0])
+    one, four, *ranks = (dict(np.load(tmp_path / f"{n}.npz")) for n in ("1", "4", "2-0", "2-1"))
+    assert [each["shards"] for each in (one, four, *ranks)] == [1, 4, 2, 2]
+    # Before JAX 0.11 a mesh cannot run as one kernel, and so rounds otherwise than one device.
+    # The answer is then the same to the solver's accuracy, which is 1e-4 in x.
+    accuracy = 2e-4 if jax.__version_info__ < (0, 11) else 0
+    for field in ("drawn", "given", "normal", "best"):
+        np.testing.assert_allclose(four[field], one[field], rtol=0, atol=accuracy)
+    for many in ranks:
         for field in ("drawn", "given", "normal", "best", "summary"):
-            np.testing.assert_array_equal(many[field], one[field])
+            np.testing.assert_array_equal(many[field], four[field])
 
 
 PINNED = """
