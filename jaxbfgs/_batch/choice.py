@@ -32,7 +32,9 @@ def survey(graph: Graph, shared: tuple[bool, ...]) -> tuple[int, bool]:
     largest, size = max(map(math.prod, shapes), default=1), jaxpr.invars[0].aval.size
     operands = zip([*jaxpr.constvars, *jaxpr.invars[1:]], shared, strict=True)
     data = max((v.aval.size for v, common in operands if common), default=0)
-    multiplies = "dot_general" in graph.primitives and data >= max(2000, size * size * (10 + size))
+    multiplies = "dot_general" in graph.primitives and data >= max(
+        10_000, size * size * (10 + size)
+    )
     scattered = size <= 16 and largest <= 1024 and not is_fusable(jaxpr)
     return largest, (multiplies or scattered) and not graph.primitives & _SERIAL
 
