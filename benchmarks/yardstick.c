@@ -14,6 +14,10 @@ INLINE double dot(int n, const double *a, const double *b) {
     return sum;
 }
 
+INLINE double within(double factor, double least, double most) {
+    return factor > 0 && factor < most ? (factor > least ? factor : least) : most;
+}
+
 INLINE double evaluate(int problem, int n, const double *x, double *g) {
     double f = 0;
     if (problem == 0) {
@@ -46,32 +50,29 @@ INLINE double evaluate(int problem, int n, const double *x, double *g) {
 
 INLINE double minimize(int problem, int n, const double *start, double f_target) {
     double x[MAX_N], g[MAX_N], p[MAX_N], z[MAX_N], h[MAX_N], y[MAX_N], u[MAX_N], q[MAX_N];
-    double Hg[MAX_N], H[MAX_N * MAX_N];
+    double Hg[MAX_N], H[MAX_N * MAX_N], gain = 0;
     EACH(i) x[i] = start[i];
     double f = evaluate(problem, n, x, g), scale = 0.3819 * sqrt(dot(n, x, x) / dot(n, g, g));
     memset(H, 0, n * n * sizeof(double));
     EACH(i) H[i * n + i] = scale, p[i] = -scale * g[i];
 
     for (int iteration = 0; iteration < 10000; iteration++) {
-        double slope = dot(n, g, p), t = 1, low = 0, high = INFINITY, value;
+        double slope = dot(n, g, p), t = within(gain / slope, 0.01, 1), low = 0, high = INFINITY, value;
         if (!(slope < 0)) return f;
         for (int trial = 0;; trial++) {
             EACH(i) z[i] = x[i] + t * p[i];
             value = evaluate(problem, n, z, h);
             if (value <= f_target) return value;
-            double rise = value - f, end = dot(n, h, p), fraction = 0.5;
+            double rise = value - f, end = dot(n, h, p);
             int armijo = rise < 1e-4 * t * slope;
             if (armijo && end > 0.5 * slope) break;
             if (armijo) low = t; else high = t;
             if (trial > 126 || (high - low) * slope >= -0.25 * DBL_EPSILON * fabs(f)) return f;
-            if (low == 0) {
-                double a = t * slope, b = t * end, middle = a + b - 3 * rise;
-                double root = sqrt(middle * middle - a * b);
-                fraction = (root + middle - a) / (b - a + 2 * root);
-                fraction = fraction < 0.01 ? 0.01 : fraction < 0.5 ? fraction : 0.5;
-            }
-            t = high < INFINITY ? low + fraction * (high - low) : 2 * t;
+            if (low == 0) t *= within(0.5 * t * slope / (t * slope - rise), 0.01, 0.5);
+            else if (high < INFINITY) t = sqrt(low * high);
+            else t *= within(slope / (slope - end), 2, 16);
         }
+        gain = t * slope;
         double factor = iteration == 0 && t > 1 ? t : 1;
         if (factor != 1) EACH(i) H[i * n + i] *= factor;
         EACH(i) Hg[i] = 0;

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxbfgs._arrays import Flag, Scalar, both, dot, norm, select
 from jaxbfgs._objective.function import Objective, Point
-from jaxbfgs._searches.base import FAILED, MOVED, SEARCHING, Line, LineSearch, Search, trial
+from jaxbfgs._searches.base import FAILED, MOVED, SEARCHING, Line, LineSearch, Previous, Search, trial
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
 from jaxbfgs._spec import spec, static
 
@@ -181,9 +181,8 @@ class LineMethod(Method):
     def resume(self, context: Context, state: State, point: Point) -> State:
         """The state with the same model at another point."""
         model, line = self.aim(context, state.model, point)
-        return state._replace(
-            line=line, search=self.searcher.begin(line, state.search), model=model
-        )
+        search = self.searcher.begin(line, Previous(state.search, state.line.slope))
+        return state._replace(line=line, search=search, model=model)
 
     def observe(self, state: State, point: Point) -> State:
         return state._replace(search=self.searcher.observe(state.search, state.line, point))
@@ -203,7 +202,8 @@ class LineMethod(Method):
             # Null steps make the metric singular. What is then left of the direction is rounding.
             lost = (search.t == 0) & (line.slope > 1e3 * jnp.finfo(y.dtype).eps * old.slope)
             line = line._replace(slope=jnp.where(lost, 0, line.slope))
-        line, following = select(active, (line, self.searcher.begin(line, search)), (old, search))
+        following = self.searcher.begin(line, Previous(search, old.slope))
+        line, following = select(active, (line, following), (old, search))
         reach = search.t if self.searcher.keeps_length else jnp.maximum(search.t, 1)
         step = Step(search.t, -reach * old.slope, failed, search.point)
         return State(line, following, model, state.unscaled & ~live), step

@@ -30,13 +30,20 @@ class Search(NamedTuple):
     memory: Any
 
 
+class Previous(NamedTuple):
+    """The search that has just ended, and the slope of its line."""
+
+    search: Search
+    slope: Array
+
+
 class LineSearch:
     """A rule for choosing steps. The caller evaluates at ``t`` and hands the point to `observe`."""
 
     ties: ClassVar[str] = "autodiff"  # the rule for ties that the search needs
     keeps_length: ClassVar[bool] = False  # whether it carries its own step length between lines
 
-    def begin(self, line: Line, previous: Search | None = None) -> Search:
+    def begin(self, line: Line, previous: Previous | None = None) -> Search:
         """The state before the first trial. A line that does not descend fails at once."""
         descends = (line.slope < 0) & (line.slope > -jnp.inf)
         t, memory = self.first(line, previous)
@@ -44,7 +51,7 @@ class LineSearch:
             count(jnp.where(descends, SEARCHING, FAILED)), t, line.origin, count(0), memory
         )
 
-    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
+    def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
         """The first step to try, and the search's own memory."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxbfgs._arrays import dot, norm, select
 from jaxbfgs._objective.function import Point
-from jaxbfgs._searches.base import FAILED, MOVED, STAYED, Line, LineSearch, Search, decide
+from jaxbfgs._searches.base import FAILED, MOVED, STAYED, Line, LineSearch, Previous, Search, decide
 from jaxbfgs._spec import spec
 
 _MAX_TRIALS = 300
@@ -29,7 +29,7 @@ class ExactSearch(LineSearch):
 
     ties: ClassVar[str] = "direction"
 
-    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
+    def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
         one = jnp.ones_like(line.slope)
         return one, (_End(0 * one, line.slope, line.origin), _End(jnp.inf * one, one, line.origin))
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxbfgs._arrays import Scalar, dot
 from jaxbfgs._objective.function import Point
-from jaxbfgs._searches.base import Line, LineSearch, Search, decide
+from jaxbfgs._searches.base import Line, LineSearch, Previous, Search, decide
 from jaxbfgs._spec import require, spec
 
 _MAX_MOVES = 500
@@ -33,8 +33,8 @@ class March(LineSearch):
             shorten=self.shorten,
         )
 
-    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
-        stride = jnp.ones_like(line.slope) if previous is None else previous.memory
+    def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
+        stride = jnp.ones_like(line.slope) if previous is None else previous.search.memory
         return stride, stride
 
     def observe(self, search: Search, line: Line, point: Point) -> Search:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxbfgs._arrays import is_finite, select
 from jaxbfgs._objective.function import Point
-from jaxbfgs._searches.base import MOVED, STAYED, Line, LineSearch, Search, decide
+from jaxbfgs._searches.base import MOVED, STAYED, Line, LineSearch, Previous, Search, decide
 from jaxbfgs._spec import spec, static
 
 _MAX_HALVINGS = 100
@@ -22,7 +22,7 @@ class UnitStep(LineSearch):
 
     share: float = static(0.0)
 
-    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
+    def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
         return jnp.ones_like(line.slope), None
 
     def observe(self, search: Search, line: Line, point: Point) -> Search:

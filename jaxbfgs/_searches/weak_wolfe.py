@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxbfgs._arrays import Scalar, dot
 from jaxbfgs._objective.function import Point
-from jaxbfgs._searches.base import Line, LineSearch, Search, decide
+from jaxbfgs._searches.base import Line, LineSearch, Previous, Search, decide
 from jaxbfgs._spec import require, spec, static
 
 # Enough doublings to pass the driver's threshold for an unbounded problem.
 _MAX_TRIALS = 128
+_LEAST, _MOST = 0.01, 16.0  # the factors by which a guess may change a step
 
 
 @spec
@@ -21,9 +22,11 @@ class WeakWolfe(LineSearch):
     Here ``h(t) = f(x + t p) - f(x)``. A trial with a value or gradient that is not finite counts as
     too long. The constants need ``0 <= c1 < c2 < 1``, or ``c1 = c2 = 0`` as in Shor's method.
 
-    With ``interpolate``, a step that is too long shrinks to the minimizer of a cubic, by a factor
-    from 2 to 100, and a step too short to change the value grows. Near a kink that takes half the
-    evaluations of bisection.
+    With ``interpolate``, what has been seen guides the trials. The first, from 0.01 to 1, expects
+    the same decrease as the method's last step. A step that is too long shrinks to the minimizer of
+    a parabola, by a factor from 2 to 100. One that is too short, or too short to change the value,
+    grows toward the zero of the slope, by a factor from 2 to 16. That takes under half the
+    evaluations of bisection, on kinks and on badly scaled smooth functions alike.
     """
 
     c1: Scalar = 1e-4
@@ -38,9 +41,12 @@ class WeakWolfe(LineSearch):
             c2=self.c2,
         )
 
-    def first(self, line: Line, previous: Search | None) -> tuple[Array, Any]:
-        one = jnp.ones_like(line.slope)
-        return one, (0 * one, jnp.inf * one)
+    def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
+        t = one = jnp.ones_like(line.slope)
+        if self.interpolate and previous is not None:
+            guess = previous.search.t * previous.slope / line.slope
+            t = _within(guess, _LEAST, 1.0)
+        return t, (0 * one, jnp.inf * one)
 
     def observe(self, search: Search, line: Line, point: Point) -> Search:
         t, (low, high) = search.t, search.memory
@@ -55,10 +61,10 @@ class WeakWolfe(LineSearch):
         if self.interpolate:
             short |= (rise == 0) & finite & ~wolfe
         low, high = jnp.where(short, t, low), jnp.where(short, high, t)
-        following = jnp.where(high < jnp.inf, 0.5 * (low + high), 2 * t)
         if self.interpolate:
-            fraction = _cubic_minimizer(rise, t * line.slope, t * slope)
-            following = jnp.where((low == 0) & (fraction < 0.5), t * fraction, following)
+            following = _interpolated(t, low, high, rise, line.slope, slope)
+        else:
+            following = jnp.where(high < jnp.inf, 0.5 * (low + high), 2 * t)
         width = high - low
         hopeless = (
             (width * line.slope >= -0.25 * eps * jnp.abs(line.origin.f))
@@ -69,9 +75,16 @@ class WeakWolfe(LineSearch):
         return Search(decide(found, hopeless), t, point, search.trials + 1, (low, high))
 
 
-def _cubic_minimizer(rise: Array, start: Array, end: Array) -> Array:
-    """Where on [0, 1] the cubic with this rise and these end slopes is least: 0.01 or more, or NaN."""
-    middle = start + end - 3 * rise
-    root = jnp.sqrt(middle * middle - start * end)
-    fraction = (root + middle - start) / (end - start + 2 * root)
-    return jnp.where(fraction < 0.01, 0.01, fraction)
+def _within(factor: Array, least: float, most: float) -> Array:
+    """``factor`` clipped; but ``most`` if it is not positive, as then its model has no minimum."""
+    return jnp.where((factor > 0) & (factor < most), jnp.where(factor > least, factor, least), most)
+
+
+def _interpolated(
+    t: Array, low: Array, high: Array, rise: Array, start: Array, end: Array
+) -> Array:
+    """The trial after ``t``, over which the value rose by ``rise``, with these slopes at its ends."""
+    shorter = t * _within(0.5 * t * start / (t * start - rise), _LEAST, 0.5)
+    longer = t * _within(start / (start - end), 2.0, _MOST)
+    between = jnp.sqrt(low) * jnp.sqrt(high)
+    return jnp.where(low == 0, shorter, jnp.where(high < jnp.inf, between, longer))
