@@ -1,5 +1,6 @@
 """The two batch engines on each benchmark problem, the automatic choice, and the cost of one call."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,39 +14,43 @@ from benchmarks.speed import SUITE
 from jaxbfgs import problems
 
 
-def race(runs: dict[str, Any], rounds: int) -> dict[str, float]:
-    """The least time of each run. They take turns, so that all meet the same noise."""
-    times = [[timed(run)[1] for run in runs.values()] for _ in range(rounds + 1)]
-    return dict(zip(runs, np.min(times[1:], axis=0), strict=True))
+def race(runs: dict[str, Any], rounds: int, burst: int = 1) -> dict[str, float]:
+    """The least time of each warm run. They take turns, so that all meet the same noise."""
+    times = [
+        [min(timed(run)[1] for _ in range(burst)) for run in runs.values()] for _ in range(rounds)
+    ]
+    return dict(zip(runs, np.min(times, axis=0), strict=True))
+
+
+def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[str, Any]]]:
+    """The function, the starts and the options of each problem."""
+    cases = {name: (fun, (2000, n), {}) for name, (fun, n) in SUITE.items()}
+    fit, eigenvalues = problems.l1_regression(), problems.eigenvalue_product(size=4)
+    cases["L1 fit, shared 200 x 10"] = fit.fun, (2000, 10), {"args": fit.args}
+    for m, n, trials, maxiter in ((3000, 10, 512, None), (100_000, 30, 64, 15)):
+        data = jnp.asarray(rng.normal(size=(m, n))), jnp.asarray(rng.normal(size=m))
+        name = f"L1 fit, shared {m:,} x {n}" + (f", {maxiter} iterations" if maxiter else "")
+        cases[name] = fit.fun, (trials, n), {"args": data, "maxiter": maxiter}
+    cases["eigenvalue product, n=16"] = eigenvalues.fun, (1000, 16), {"args": eigenvalues.args}
+    cases["three largest magnitudes, n=8"] = lambda x: jnp.sort(abs(x))[-3:].sum(), (2000, 8), {}
+    return {name: (fun, rng.normal(size=size), rest) for name, (fun, size, rest) in cases.items()}
 
 
 def engines() -> str:
-    """A table of times with default options."""
-    rng = np.random.default_rng(0)
-    large = problems.l1_regression(rng.normal(size=(3000, 9)), rng.normal(size=3000))
-    cases = {name: (fun, n, (), 2000) for name, (fun, n) in SUITE.items()}
-    for name, p, trials in (
-        ("L1 fit, shared 200 x 10", problems.l1_regression(), 2000),
-        ("L1 fit, shared 3000 x 10", large, 512),
-        ("eigenvalue product, n=16", problems.eigenvalue_product(size=4), 2000),
-    ):
-        cases[name] = p.fun, p.x0.size, p.args, trials
+    """A table of the times of both engines, and of the one that ``"auto"`` picks."""
     rows = []
-    for name, (fun, n, args, trials) in cases.items():
-        inputs = fun, rng.normal(size=(trials, n)), args
-        runs = {
-            engine: lambda e=engine, inputs=inputs: (
-                jaxbfgs.minimize_batch(*inputs, engine=e, progress=False).x
-            )
-            for engine in ("sequence", "pool", "auto")
-        }
-        times = race(runs, 3)
-        ratio = times["auto"] / min(times["sequence"], times["pool"])
-        rows.append(
-            [name, f"{trials:,}", *(f"{t * 1e3:,.0f}" for t in times.values()), f"{ratio:.2f}"]
-        )
+    for name, (fun, starts, options) in _cases(np.random.default_rng(0)).items():
+        solve = functools.partial(jaxbfgs.minimize_batch, fun, starts, progress=False, **options)
+        runs = {engine: functools.partial(solve, engine=engine) for engine in ("sequence", "pool")}
+        # The engines round differently, so the bits of its answer tell which one "auto" ran.
+        auto = solve().x
+        (picked,) = (engine for engine, run in runs.items() if np.array_equal(run().x, auto))
+        times = race(runs, 4)
+        cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
+        ratio = times[picked] / min(times.values())
+        rows.append([name, f"{len(starts):,}", *cells, picked, f"{ratio:.2f}"])
     return table(
-        ["problem", "trials", "sequence, ms", "pool, ms", "auto, ms", "auto over the better"], rows
+        ["problem", "trials", "sequence, ms", "pool, ms", "auto", "auto over the better"], rows
     )
 
 
@@ -55,18 +60,20 @@ def one_call() -> str:
     def row(name: str, fun: Any, x0: Any) -> list[str]:
         solver = optimistix.BFGS(1e-10, 1e-10)
 
+        def with_args(x: Any, _: Any) -> Any:
+            return fun(x)
+
         def theirs(x: Any) -> Any:
-            return optimistix.minimise(
-                lambda y, _: fun(y), solver, x, max_steps=2000, throw=False
-            ).value
+            return optimistix.minimise(with_args, solver, x, max_steps=2000, throw=False).value
 
         ours, peer = jax.jit(lambda x: jaxbfgs.minimize(fun, x).x), jax.jit(theirs)
         runs = {
             "eager": lambda: jaxbfgs.minimize(fun, x0).x,
             "jit": lambda: ours(x0),
+            "eager peer": lambda: theirs(x0),
             "peer": lambda: peer(x0),
         }
-        return [name, *(f"{t * 1e6:,.0f}" for t in race(runs, 500).values())]
+        return [name, *(f"{t * 1e6:,.0f}" for t in race(runs, 50, 10).values())]
 
     rng = np.random.default_rng(0)
     rows = [row("Rosenbrock, n=2", problems.rosenbrock().fun, jnp.array([-1.2, 1.0]))]
@@ -74,7 +81,7 @@ def one_call() -> str:
         row(name, fun, jnp.asarray(rng.normal(size=n)))
         for name, (fun, n) in list(SUITE.items())[:3]
     ]
-    return table(["one call, µs", "minimize", "jit(minimize)", "jit(optimistix)"], rows)
+    return table(["one call, µs", "minimize", "jit(minimize)", "optimistix", "jit(optimistix)"], rows)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 They avoid sort, scatter and LAPACK, so that a loop built from them compiles into one CPU kernel.
 """
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -14,8 +15,18 @@ Flag = Array | bool
 Scalar = Array | float
 
 
+# Up to this length a reduction is written out: each one costs a CPU call four allocations.
+_TINY = 4
+
+
+def _parts(a: Array) -> tuple[Array, ...]:
+    return jnp.unstack(a, axis=-1)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision: the float32 default of accelerators ruins a secant update."""
+    if b.shape == a.shape[-1:] and 0 < b.size <= _TINY and a.dtype == b.dtype:
+        return functools.reduce(lax.add, map(lax.mul, _parts(a), _parts(b)))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -31,6 +42,8 @@ def outer(a: Array, b: Array) -> Array:
 
 def peak(v: Array) -> Array:
     """The largest magnitude in ``v``: NaN if any entry is."""
+    if v.ndim == 1 and v.size <= _TINY:
+        return functools.reduce(lax.max, _parts(jnp.abs(v)))
     return jnp.max(jnp.abs(v))
 
 

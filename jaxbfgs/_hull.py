@@ -100,7 +100,8 @@ def vacancy(corral: Corral) -> Array:
 def _free(corral: Corral, slot: Array) -> Corral:
     """Empty a slot: reflect the basis so that one row alone involves its point, and drop that."""
     here = lax.iota(jnp.int32, corral.weights.size) == slot
-    mirror = matmul(corral.mixing, here.astype(corral.mixing.dtype))
+    marker = here.astype(corral.mixing.dtype)
+    mirror = matmul(corral.mixing, marker)
     mirror = mirror / jnp.sqrt(dot(mirror, mirror))
     pivot = get_row(mirror, slot)
     mirror = jnp.where(here, pivot + jnp.where(pivot < 0, -1, 1), mirror)
@@ -112,7 +113,7 @@ def _free(corral: Corral, slot: Array) -> Corral:
         tags=jnp.where(here, FREE, corral.tags),
         weights=jnp.where(here, 0, corral.weights),
         basis=put_row(basis, slot, jnp.zeros_like(dropped)),
-        mixing=jnp.where(here[:, None] | here[None, :], 0, mixing),
+        mixing=mixing * outer(1 - marker, 1 - marker),
         residual=corral.residual + dropped * dropped[-1],
     )
 

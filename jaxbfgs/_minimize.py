@@ -13,6 +13,7 @@ from jaxbfgs import _options
 from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.marks import mark_args, marked_operands, own_bytes, per_trial, shape_of
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, PerTrial
+from jaxbfgs._batch.repeats import Call
 from jaxbfgs._batch.run import run_many, run_one
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
@@ -65,6 +66,10 @@ def minimize(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [2.0, 2.0])
     """
+    fixed = fun, method, tol, f_target, maxiter, maxfev, has_aux, history, ties
+    call = Call((x0, args, hess_inv0, key), *fixed)
+    if (result := call.repeat()) is not None:
+        return result
     leaves, tree = as_leaves(x0)
     layout = layout_of(leaves, tree)
     options = _options.resolve(layout, method, tol, f_target, maxiter, maxfev)
@@ -77,6 +82,7 @@ def minimize(
     if data is not None and data.ndim != 1:
         raise ValueError("key must be a single key; use minimize_batch for several trials.")
     task = Task(leaves, objective, chosen, settings, matrix, data, None)
+    call.remember(Driver(record), task)
     return run_one(Driver(record), task, functools.partial(_pool_width, "auto", lane))
 
 

@@ -1,7 +1,7 @@
 """Choosing between the engines, and the width of the pool.
 
-The choice depends on the traced function and the device alone, never on timings or on the size of
-the batch, so that a trial gives the same bits in every call.
+The choice depends on the traced function and the device alone, never on timings, so that a call
+gives the same bits every time. Callers narrow a pool to a smaller batch, except in eager CPU chunks.
 """
 
 import functools
@@ -15,6 +15,7 @@ from jaxbfgs._objective.graph import Graph, equations
 
 ENGINES = ("auto", "sequence", "pool")
 _CPU_LANES, _CPU_BYTES = 32, 2**28
+_CACHED = 2**21  # about as many numbers as a CPU keeps in its cache
 _ACCELERATOR_LANES = 2**15
 # These take one lane at a time anyway, or run every branch under vmap.
 _SERIAL = {"cholesky", "cond", "eig", "eigh", "lu", "pure_callback", "qr", "svd", "while"}
@@ -24,17 +25,15 @@ _SERIAL = {"cholesky", "cond", "eig", "eigh", "lu", "pure_callback", "qr", "svd"
 def survey(graph: Graph, shared: tuple[bool, ...]) -> tuple[int, bool]:
     """The elements of the graph's largest value, and whether a CPU should run it in lock-step.
 
-    Lock-step pays for its idle lanes in two cases: shared data so large that matrix products beat
-    many matrix-vector products, and a small function that cannot be compiled into one kernel.
+    Lock-step pays for its idle lanes in two cases: a shared matrix too large for the cache, which
+    is then read once for all lanes, and a small function that cannot be compiled into one kernel.
     """
     jaxpr = graph.jaxpr
     shapes = (getattr(v.aval, "shape", ()) for each in equations(jaxpr) for v in each.outvars)
     largest, size = max(map(math.prod, shapes), default=1), jaxpr.invars[0].aval.size
     operands = zip([*jaxpr.constvars, *jaxpr.invars[1:]], shared, strict=True)
     data = max((v.aval.size for v, common in operands if common), default=0)
-    multiplies = "dot_general" in graph.primitives and data >= max(
-        10_000, size * size * (10 + size)
-    )
+    multiplies = "dot_general" in graph.primitives and data >= max(_CACHED, 50 * size * size)
     scattered = size <= 16 and largest <= 1024 and not is_fusable(jaxpr)
     return largest, (multiplies or scattered) and not graph.primitives & _SERIAL
 

@@ -2,36 +2,28 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxbfgs._batch import memory, threads
-from jaxbfgs._batch.kernels import COUNT, batch_kernel, examples_of, signature_of
-from jaxbfgs._batch.program import Batch, Program
+from jaxbfgs._batch.kernels import COUNT, Signature, batch_kernel, drawn_signature, examples_of, signature_of
+from jaxbfgs._batch.program import Batch, Program, padded_rows
 from jaxbfgs._spec import is_key
 
 _CHUNK_BYTES = 2**24
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(program: Program, width: int, capacity: int, signature: tuple[Any, ...]) -> Any:
+def _compiled(program: Program, width: int, capacity: int, signature: Signature) -> Any:
     """The executables that draw a chunk's inputs, if any are drawn, and that solve it."""
     batch, draw = examples_of(signature), None
     if batch.draw is not None:
-
-        def drawn(batch: Batch, first: Array) -> Batch:
-            return batch.drawn(first + jnp.arange(capacity, dtype=jnp.int32))
-
-        draw = jax.jit(lambda *args: drawn(*args).given).lower(batch, COUNT).compile()
-        batch = jax.eval_shape(drawn, batch, COUNT)
-        leaves, tree = jax.tree.flatten(batch)
-        avals = (jax.core.ShapedArray(a.shape, a.dtype, weak_type=a.weak_type) for a in leaves)
-        signature = tree, tuple(avals), signature[2]
-    return draw, batch.roles, batch_kernel(program, width, signature).compiled
+        drawn = jax.jit(lambda batch, first: batch.drawn(first, capacity).given)
+        draw, signature = drawn.lower(batch, COUNT).compile(), drawn_signature(batch, capacity)
+    return draw, examples_of(signature).roles, batch_kernel(program, width, signature).compiled
 
 
 def run_in_chunks(
@@ -48,12 +40,8 @@ def run_in_chunks(
     batch = dataclasses.replace(batch, shared=jax.device_put(batch.shared))
 
     def chunk_of(chunk: range) -> Batch:
-        rows = np.minimum(np.arange(chunk.start, chunk.start + capacity), trials - 1)
-        whole = chunk.start + capacity <= trials
-        parts = [
-            leaf[chunk.start : chunk.start + capacity] if whole else leaf[rows] for leaf in given
-        ]
-        return dataclasses.replace(batch, given=parts)
+        rows = padded_rows(chunk.start, capacity, trials)
+        return dataclasses.replace(batch, given=[leaf[rows] for leaf in given])
 
     draw, roles, kernel = _compiled(program, width, capacity, signature_of(chunk_of(range(1))))
     shapes, tree = jax.tree.flatten(kernel.out_info)
@@ -70,7 +58,10 @@ def run_in_chunks(
             output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
 
     # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
-    size = min(max(-(-trials // 16), 8 * width), capacity) if width and on_cpu else capacity
+    # Small ones leave lanes idle as they drain, and large ones cores: take the geometric mean.
+    size = capacity
+    if width and on_cpu:
+        size = min(width * max(math.isqrt(trials // width), 1), capacity)
     workers = min(threads.cores() if on_cpu else 1, trials)
     threads.for_each_chunk(work, trials, size, workers, bool(width), progress)
     return jax.tree.unflatten(tree, jax.device_put(outputs))

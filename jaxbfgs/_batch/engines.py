@@ -38,7 +38,10 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
     def load(numbers: Array) -> list[Array]:
         return [jnp.take(leaf, numbers, axis=0, mode="clip") for leaf in batch.given]
 
-    init, step, service, finish = map(
+    def serve_in_turn(*lanes: Any) -> Any:
+        return lax.map(lambda lane: program.service(batch.task(lane[0]), *lane[1:]), lanes)
+
+    init, step, serve_together, finish = map(
         across, (program.init, program.step, program.service, program.finish)
     )
 
@@ -56,7 +59,8 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
         # Service and refill cost as much for one lane as for all, so let idle lanes gather first.
         enough = running(states) // 2
         states = lax.while_loop(lambda s: running(s) > enough, lambda s: step(own, s, live), states)
-        states = service(own, states, live)
+        # Service is a nest of loops. A CPU gains nothing from running all lanes through the longest.
+        states = lax.platform_dependent(own, states, live, cpu=serve_in_turn, default=serve_together)
         over = live & (states.status >= 0)
         places = jnp.where(over, numbers, rows)
         results = jax.tree.map(

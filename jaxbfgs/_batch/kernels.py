@@ -7,41 +7,54 @@ import jax
 import jax.numpy as jnp
 
 from jaxbfgs._batch.engines import in_pool, in_sequence
-from jaxbfgs._batch.fusion import Kernel
-from jaxbfgs._batch.program import Program
+from jaxbfgs._batch.fusion import Kernel, as_loop
+from jaxbfgs._batch.program import Batch, Program
+from jaxbfgs._objective.graph import kind_of
 
 COUNT = jax.ShapeDtypeStruct((), jnp.int32)
+Signature = tuple[Any, ...]
 
 
-def signature_of(tree: Any) -> tuple[Any, ...]:
-    """All that a compiled program depends on, of a pytree of inputs."""
+def signature_of(tree: Any) -> Signature:
+    """All that a compiled program depends on, of a pytree of inputs or of their shapes."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
+    return structure, tuple(map(kind_of, leaves)), jax.enable_x64.value
 
 
-def examples_of(signature: tuple[Any, ...]) -> Any:
+def examples_of(signature: Signature) -> Any:
     """Abstract inputs of this signature."""
-    structure, avals, _ = signature
-    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-    return structure.unflatten(shapes)
+    structure, kinds, _ = signature
+    return structure.unflatten(jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in kinds)
 
 
 @functools.lru_cache(maxsize=64)
-def single_kernel(program: Program, signature: tuple[Any, ...]) -> Kernel:
+def single_kernel(program: Program, signature: Signature) -> Kernel:
     """``(*leaves) -> result`` for one task of this signature."""
 
     # A new function for each entry, so that JAX's caches let go when this one does.
     def solve(*leaves: Any) -> Any:
         return program.solve(signature[0].unflatten(leaves))
 
-    return Kernel(solve, *jax.tree.leaves(examples_of(signature)))
+    examples = jax.tree.leaves(examples_of(signature))
+    return Kernel(as_loop(solve, *examples), *examples)
 
 
 @functools.lru_cache(maxsize=64)
-def batch_kernel(program: Program, width: int, signature: tuple[Any, ...]) -> Kernel:
+def batch_kernel(program: Program, width: int, signature: Signature) -> Kernel:
     """``(batch, trials) -> results`` for batches of this signature."""
     pool, sequence = (
         functools.partial(in_pool, program, width),
         functools.partial(in_sequence, program),
     )
     return Kernel(pool if width else sequence, examples_of(signature), COUNT, one_core=True)
+
+
+def drawn_signature(batch: Batch, rows: int) -> Signature:
+    """The signature of ``rows`` trials of ``batch``, once their inputs are drawn."""
+    batch = examples_of(signature_of(batch))
+    given = [
+        jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), leaf.dtype, weak_type=leaf.weak_type)
+        for leaf in batch.given
+    ]
+    batch = Batch(batch.shared, given, batch.draw, batch.tree, batch.roles)
+    return signature_of(jax.eval_shape(lambda batch: batch.drawn(0, rows), batch))

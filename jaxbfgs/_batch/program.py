@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._spec import spec, static
@@ -93,10 +94,11 @@ class Batch:
         given = [leaf.values for leaf in leaves if isinstance(leaf, PerTrial)]
         return cls(shared, given, draw, tree, roles)
 
-    def drawn(self, numbers: Array) -> "Batch":
-        """The batch with the drawn leaves of the trials ``numbers`` among the given ones."""
+    def drawn(self, first: Array | int, rows: int) -> "Batch":
+        """The batch with the drawn leaves of ``rows`` trials from ``first`` among the given ones."""
         if self.draw is None:
             return self
+        numbers = first + lax.iota("int32", rows)
         outputs, given = jax.vmap(self.draw)(numbers), iter(self.given)
         leaves = [next(given) if r == GIVEN else outputs[r] for r in self.roles if r != SHARED]
         roles = tuple(SHARED if role == SHARED else GIVEN for role in self.roles)
@@ -106,3 +108,10 @@ class Batch:
         """The task of the trial whose given leaves are ``own``."""
         sources = {SHARED: iter(self.shared), GIVEN: iter(own)}
         return self.tree.unflatten(next(sources[role]) for role in self.roles)
+
+
+def padded_rows(first: int, rows: int, trials: int) -> slice | np.ndarray:
+    """An index for ``rows`` trials from ``first``, in which the last trial fills any excess."""
+    if first + rows <= trials:
+        return slice(first, first + rows)
+    return np.minimum(np.arange(first, first + rows), trials - 1)

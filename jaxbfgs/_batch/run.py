@@ -35,13 +35,9 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 def run_one(program: Program, task: Any, choose: Chooser) -> Any:
     """One trial. Under ``vmap`` the trials go to a batch engine, not into one wide loop."""
     leaves, tree = jax.tree.flatten(task)
-    signature = tree, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
-    kernel = single_kernel(program, signature)
+    kernel = single_kernel(program, signature_of(task))
     if not is_traced(*leaves):
-        try:
-            return kernel.compiled(*leaves)
-        except ValueError:  # the inputs lie on other devices than the default one
-            return kernel.plain(*leaves)
+        return kernel(*leaves)
     batched = any(hasattr(leaf, "batch_dim") for leaf in leaves)  # then this solver is never run
     solve = custom_vmap(kernel.plain if batched else kernel.staged())
 
@@ -62,7 +58,7 @@ def _staged(program: Program, batch: Batch, trials: int, width: int) -> Any:
 
     @sequential_vmap
     def run(batch: Batch) -> Any:
-        batch = batch.drawn(jnp.arange(trials, dtype=jnp.int32))
+        batch = batch.drawn(0, trials)
         return batch_kernel(program, min(width, trials), signature_of(batch)).staged()(
             batch, jnp.int32(trials)
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbfgs._batch.kernels import batch_kernel, signature_of
-from jaxbfgs._batch.program import Batch, Program
+from jaxbfgs._batch.kernels import Signature, batch_kernel, drawn_signature, examples_of, signature_of
+from jaxbfgs._batch.program import Batch, Program, padded_rows
 from jaxbfgs._spec import is_key
 
 
@@ -30,35 +31,62 @@ def run_sharded(
             return leaf
         values = np.asarray(leaf, jax.typeof(leaf).dtype)
         if sharding is spread:
-            values = values[np.minimum(np.arange(share * mesh.size), trials - 1)]
+            values = values[padded_rows(0, share * mesh.size, trials)]
         return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
 
     common = jax.tree.map(lambda leaf: place(leaf, whole), dataclasses.replace(batch, given=[]))
     given = [place(leaf, spread) for leaf in batch.given]
-    return _over_mesh(program, min(width, share), mesh, trials)(common, given)
+    batch = dataclasses.replace(common, given=given)
+    plan = _plan(program, min(width, share), mesh, trials, signature_of(batch))
+    return plan.staged(batch) if traced else plan(batch)
 
 
-@functools.lru_cache(maxsize=64)
-def _over_mesh(program: Program, width: int, mesh: Mesh, trials: int) -> Any:
-    share, spread = -(-trials // mesh.size), PartitionSpec(mesh.axis_names)
+class _Plan:
+    """The sharded program for batches of one signature."""
 
-    def on_device(common: Batch, given: list[Array]) -> Any:
-        first = jax.lax.axis_index(mesh.axis_names) * share
-        batch = dataclasses.replace(common, given=given)
-        batch = batch.drawn(first + jnp.arange(share, dtype=jnp.int32))
-        mine = jnp.clip(trials - first, 0, share)
-        return batch_kernel(program, width, signature_of(batch)).staged()(batch, mine)
+    def __init__(
+        self, program: Program, width: int, mesh: Mesh, trials: int, signature: Signature
+    ) -> None:
+        self.mesh, self.trials, self.share = mesh, trials, -(-trials // mesh.size)
+        own = drawn_signature(examples_of(signature), self.share)
+        self.kernel = batch_kernel(program, width, own)
+        self.executables: dict[tuple[Any, ...], Any] = {}  # for each placement of the inputs
 
-    def run(common: Batch, given: list[Array]) -> Any:
-        padded = np.minimum(np.arange(share * mesh.size), trials - 1)
-        given = [leaf if len(leaf) == len(padded) else leaf[padded] for leaf in given]
-        results = jax.shard_map(
-            on_device,
-            mesh=mesh,
-            check_vma=False,
-            in_specs=(PartitionSpec(), spread),
-            out_specs=spread,
-        )(common, given)
-        return jax.tree.map(lambda leaf: leaf[:trials], results)
+    def around(self, solve: Callable[[Batch, Array], Any]) -> Any:
+        """The jitted function of a whole batch, in which each device calls ``solve``."""
+        mesh, trials, share = self.mesh, self.trials, self.share
+        spread, rows = PartitionSpec(mesh.axis_names), share * mesh.size
 
-    return jax.jit(run)
+        def on_device(common: Batch, given: list[Array]) -> Any:
+            first = jax.lax.axis_index(mesh.axis_names) * share
+            batch = dataclasses.replace(common, given=given).drawn(first, share)
+            return solve(batch, jnp.clip(trials - first, 0, share))
+
+        def run(batch: Batch) -> Any:
+            given = [a if len(a) == rows else a[padded_rows(0, rows, trials)] for a in batch.given]
+            results = jax.shard_map(
+                on_device,
+                mesh=mesh,
+                check_vma=False,
+                in_specs=(PartitionSpec(), spread),
+                out_specs=spread,
+            )(dataclasses.replace(batch, given=[]), given)
+            return jax.tree.map(lambda leaf: leaf[:trials], results)
+
+        return jax.jit(run)
+
+    @functools.cached_property
+    def staged(self) -> Any:
+        """The form to call inside another computation."""
+        return self.around(self.kernel.staged(per_device=True))
+
+    def __call__(self, batch: Batch) -> Any:
+        placement = tuple(leaf.sharding for leaf in jax.tree.leaves(batch))
+        if placement not in self.executables:
+            self.executables[placement] = self.kernel.compile_within(
+                lambda solve: self.around(solve).lower(batch)
+            )
+        return self.executables[placement](batch)
+
+
+_plan = functools.lru_cache(maxsize=64)(_Plan)

@@ -31,6 +31,9 @@ class Driver(Program):
     record: history.Record = dataclasses.field(default_factory=history.Record)
     keep_hess_inv: bool = True
 
+    def solve(self, task: Task) -> Result:
+        return super().solve(task._replace(objective=task.objective.laid_out()))
+
     def init(self, task: Task) -> Run:
         x0 = task.objective.layout.flatten(task.x0)
         return self.start_at(task, *evaluate(task, x0, jnp.zeros_like(x0), count(0)))

@@ -11,6 +11,7 @@ from jaxbfgs._arrays import generic, is_finite, norm, unit
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.interpreter import one_sided
 from jaxbfgs._objective.layout import Layout
+from jaxbfgs._objective.products import with_long_rows
 from jaxbfgs._spec import spec, static
 
 TIES = ("direction", "autodiff", "first", "random")
@@ -60,6 +61,14 @@ class Objective:
         # A kink that no rule covers leaves a NaN, and a guard such as x == 0 changes the value.
         trusted = is_finite(g) & (jnp.abs(value - f) <= self.layout.eps**0.5 * (1 + jnp.abs(f)))
         return Point(x, f, lax.cond(trusted, lambda: g, nearby)), aux
+
+    def laid_out(self) -> "Objective":
+        """The objective with its data arranged for many evaluations, one point at a time."""
+        # The rules for ties read the graph as the user wrote it.
+        if self.ties != "autodiff" or jax.default_backend() != "cpu":
+            return self
+        graph, operands = with_long_rows(self.graph, self.operands)
+        return Objective(operands, graph, self.layout, self.ties)
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives, by autodiff."""

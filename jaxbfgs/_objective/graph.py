@@ -50,6 +50,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def evaluate_equation(equation: Any, *values: Any) -> list[Any]:
+    """The outputs of one equation."""
+    primitive = equation.primitive
+    outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
 class _ByIdentity:
     """A cache key for an object that has no hash."""
 
@@ -104,7 +111,7 @@ def trace(
     traced = [isinstance(leaf, jax.ShapeDtypeStruct) or is_data(leaf) for leaf in leaves]
     data = tuple(leaf for leaf, flag in zip(leaves, traced, strict=True) if flag)
     kinds = tuple(
-        _kind(leaf) if flag else hashable(leaf) for leaf, flag in zip(leaves, traced, strict=True)
+        kind_of(leaf) if flag else hashable(leaf) for leaf, flag in zip(leaves, traced, strict=True)
     )
     key = (hashable(fun), finish, layout, tree, kinds, jax.enable_x64.value)
     with _lock:
@@ -133,6 +140,7 @@ def trace(
     return graph, constants + data
 
 
-def _kind(leaf: Any) -> tuple[Any, ...]:
-    aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+def kind_of(leaf: Any) -> tuple[Any, ...]:
+    """The shape, dtype and weakness of an array, a number or a ``ShapeDtypeStruct``."""
+    aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
     return aval.shape, aval.dtype, aval.weak_type

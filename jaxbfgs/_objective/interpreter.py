@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._objective.germs import RULES, Germ, hypot, product_terms, root, slopes_of, squares_of
-from jaxbfgs._objective.graph import Graph, equations
+from jaxbfgs._objective.graph import Graph, evaluate_equation, equations
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
@@ -56,7 +56,7 @@ class _Interpreter:
 
     def apply(self, equation: Any, inputs: list[Germ]) -> list[Germ]:
         name, params = equation.primitive.name, equation.params
-        bind = functools.partial(_bind, equation)
+        bind = functools.partial(evaluate_equation, equation)
         if name == "stop_gradient" or all(germ.slopes is None for germ in inputs):
             return [Germ(value) for value in bind(*(germ.value for germ in inputs))]
         real = not any(jnp.iscomplexobj(germ.value) for germ in inputs)
@@ -121,12 +121,6 @@ class _Interpreter:
         scanned = [swap(germ) for germ in inputs[fixed + carried :]]
         end, stacked = lax.scan(body, start, scanned, params["length"], params["reverse"])
         return [*end, *map(swap, stacked)]
-
-
-def _bind(equation: Any, *values: Any) -> list[Any]:
-    primitive = equation.primitive
-    outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return list(outputs) if primitive.multiple_results else [outputs]
 
 
 def _power(equation: Any) -> float | None:
