@@ -31,11 +31,24 @@ def timed(run: Callable[[], Any]) -> tuple[Any, float]:
 
 def fastest(run: Callable[[], Any], repeats: int = 7, patience: float = 5.0) -> tuple[Any, float]:
     """The result and least time of up to ``repeats`` runs, fewer if they pass ``patience`` seconds."""
-    times: list[float] = []
-    while len(times) < repeats and sum(times) < patience:
-        result, seconds = timed(run)
-        times.append(seconds)
-    return result, min(times)
+    return race({"": run}, repeats, patience=patience)[""]
+
+
+def race(
+    runs: dict[str, Callable[[], Any]], rounds: int, burst: int = 1, patience: float = 6.0
+) -> dict[str, tuple[Any, float]]:
+    """The result and least time of each run. They take turns, so that all meet the same noise.
+
+    A turn is ``burst`` calls. A run drops out once it has had ``patience`` seconds.
+    """
+    results: dict[str, Any] = {}
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            for _ in range(burst if sum(times[name]) < patience else 0):
+                results[name], seconds = timed(run)
+                times[name].append(seconds)
+    return {name: (results[name], min(times[name])) for name in runs}
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -9,17 +9,9 @@ import numpy as np
 import optimistix
 
 import jaxbfgs
-from benchmarks.common import machine, table, timed
+from benchmarks.common import machine, race, table
 from benchmarks.speed import SUITE
 from jaxbfgs import problems
-
-
-def race(runs: dict[str, Any], rounds: int, burst: int = 1) -> dict[str, float]:
-    """The least time of each warm run. They take turns, so that all meet the same noise."""
-    times = [
-        [min(timed(run)[1] for _ in range(burst)) for run in runs.values()] for _ in range(rounds)
-    ]
-    return dict(zip(runs, np.min(times, axis=0), strict=True))
 
 
 def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[str, Any]]]:
@@ -45,7 +37,7 @@ def engines() -> str:
         # The engines round differently, so the bits of its answer tell which one "auto" ran.
         auto = solve().x
         (picked,) = (engine for engine, run in runs.items() if np.array_equal(run().x, auto))
-        times = race(runs, 4)
+        times = {engine: seconds for engine, (_, seconds) in race(runs, 7).items()}
         cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
         ratio = times[picked] / min(times.values())
         rows.append([name, f"{len(starts):,}", *cells, picked, f"{ratio:.2f}"])
@@ -73,7 +65,7 @@ def one_call() -> str:
             "eager peer": lambda: theirs(x0),
             "peer": lambda: peer(x0),
         }
-        return [name, *(f"{t * 1e6:,.0f}" for t in race(runs, 50, 10).values())]
+        return [name, *(f"{t * 1e6:,.0f}" for _, t in race(runs, 50, 10).values())]
 
     rng = np.random.default_rng(0)
     rows = [row("Rosenbrock, n=2", problems.rosenbrock().fun, jnp.array([-1.2, 1.0]))]
@@ -81,7 +73,9 @@ def one_call() -> str:
         row(name, fun, jnp.asarray(rng.normal(size=n)))
         for name, (fun, n) in list(SUITE.items())[:3]
     ]
-    return table(["one call, µs", "minimize", "jit(minimize)", "optimistix", "jit(optimistix)"], rows)
+    return table(
+        ["one call, µs", "minimize", "jit(minimize)", "optimistix", "jit(optimistix)"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxbfgs
 from benchmarks import peers
-from benchmarks.common import CORES, fastest, geometric_mean, machine, table, timed
+from benchmarks.common import CORES, geometric_mean, machine, race, table, timed
 
 F_TARGET, SOLVED = 1e-10, 1e-8
 SUITE: dict[str, tuple[Callable[[Any], Any], int]] = {
@@ -24,6 +24,7 @@ SUITE: dict[str, tuple[Callable[[Any], Any], int]] = {
 }
 TARGET, DEFAULT = "jaxbfgs, f_target=1e-10", "jaxbfgs, default options"
 VMAP, BEST, C = "optimistix, jit(vmap)", "optimistix, best of lax.map", "C yardstick, one core"
+BLOCKS = "optimistix, in blocks"
 
 
 class Timing(NamedTuple):
@@ -32,14 +33,6 @@ class Timing(NamedTuple):
     seconds: float  # for all trials
     compile_seconds: float
     solved: float
-
-
-def measure(solve: Callable[[np.ndarray], Any], starts: np.ndarray, share: int = 1) -> Timing:
-    """Time ``solve`` on one in ``share`` of the starts, scaled up to all of them."""
-    starts = starts[: max(len(starts) // share, 1)]
-    compile_seconds = _compile(solve, starts)
-    values, seconds = fastest(lambda: solve(starts))
-    return Timing(seconds * share, compile_seconds, float(np.mean(np.asarray(values) < SOLVED)))
 
 
 def _compile(solve: Any, starts: np.ndarray) -> float:
@@ -56,24 +49,30 @@ def contest(number: int, starts: np.ndarray, quick: bool) -> dict[str, Timing]:
     def ours(starts: np.ndarray, **options: Any) -> Any:
         return jaxbfgs.minimize_batch(fun, starts, progress=False, **options).fun
 
-    found = {TARGET: measure(functools.partial(ours, f_target=F_TARGET), starts)}
-    found[DEFAULT] = measure(ours, starts)._replace(compile_seconds=found[TARGET].compile_seconds)
-    if yardstick := peers.c_yardstick(number, F_TARGET):
-        found[C] = measure(yardstick, starts)
     optimistix = peers.optimistix_bfgs(fun)
-    found[VMAP] = measure(peers.vmapped(optimistix), starts)
-    found[BEST] = min(measure(peers.threaded(optimistix, width), starts, 4) for width in (1, 25))
+    # Each solver runs on one in so many of the starts, and its time is scaled up.
+    solvers = {TARGET: (functools.partial(ours, f_target=F_TARGET), 1), DEFAULT: (ours, 1)}
+    if yardstick := peers.c_yardstick(number, F_TARGET):
+        solvers[C] = yardstick, 1
+    solvers[VMAP] = peers.vmapped(optimistix), 1
+    solvers[BEST] = peers.threaded(optimistix, 1), 1
+    solvers[BLOCKS] = peers.threaded(optimistix, 25), 1
     if not quick:
-        found["jaxbfgs, plain vmap"] = measure(
-            peers.vmapped(peers.own_plain(fun, F_TARGET)), starts, 10
-        )
-        found["optax.lbfgs, lax.map"] = measure(
-            peers.threaded(peers.optax_lbfgs(fun, F_TARGET), 1), starts, 20
-        )
-        found["jax.scipy BFGS, lax.map"] = measure(
-            peers.threaded(peers.jax_scipy_bfgs(fun), 1), starts, 4
-        )
-        found["SciPy BFGS, one core"] = measure(peers.scipy_bfgs(fun), starts, 250)
+        solvers["jaxbfgs, plain vmap"] = peers.vmapped(peers.own_plain(fun, F_TARGET)), 10
+        solvers["optax.lbfgs, lax.map"] = peers.threaded(peers.optax_lbfgs(fun, F_TARGET), 1), 20
+        solvers["jax.scipy BFGS, lax.map"] = peers.threaded(peers.jax_scipy_bfgs(fun), 1), 4
+        solvers["SciPy BFGS, one core"] = peers.scipy_bfgs(fun), 250
+
+    runs, compiling = {}, {}
+    for name, (solve, share) in solvers.items():
+        own = starts[: max(len(starts) // share, 1)]
+        runs[name], compiling[name] = functools.partial(solve, own), _compile(solve, own)
+    compiling[DEFAULT] = compiling[TARGET]  # one program serves both
+    found = {
+        name: Timing(seconds * solvers[name][1], compiling[name], float(np.mean(values < SOLVED)))
+        for name, (values, seconds) in race(runs, rounds=25).items()
+    }
+    found[BEST] = min(found[BEST], found.pop(BLOCKS))
     return found
 
 

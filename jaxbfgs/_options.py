@@ -42,6 +42,12 @@ def as_budget(name: str, value: Any, least: int) -> Any:
     return as_array(value if is_traced(value) else np.minimum(value, UNLIMITED), np.int32)
 
 
+def as_tol(tol: Any, dtype: Any) -> Any:
+    """``tol`` as an array of ``dtype``, after checking it."""
+    require(lambda tol: (tol >= 0) & (tol < 1), "tol is relative, and must be in [0, 1)", tol=tol)
+    return as_array(tol, dtype)
+
+
 def _resolve(
     layout: Layout, method: Any, tol: Any, f_target: Any, maxiter: Any, maxfev: Any
 ) -> tuple[Method, Settings]:
@@ -53,11 +59,9 @@ def _resolve(
         maxiter = as_budget("maxfev", maxfev, 1)
     maxiter = as_budget("maxiter", iterations if maxiter is None else maxiter, 0)
     default = default_tol(layout.eps)
-    given = default if tol is None else tol
-    require(lambda tol: (tol >= 0) & (tol < 1), "tol is relative, and must be in [0, 1)", tol=given)
+    given = as_tol(default if tol is None else tol, dtype)
     f_target = -np.inf if f_target is None else f_target
     require(lambda f: f == f, "f_target must be a number or None", f_target=f_target)  # noqa: PLR0124
-    given = as_array(given, dtype)
     settings = Settings(
         tol=as_array(given + as_array(given == 0, dtype) * default, dtype),
         trigger=as_array(_TRIGGER * given, dtype),

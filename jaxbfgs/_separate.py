@@ -21,7 +21,7 @@ from jaxbfgs._objective.layout import Layout, layout_of
 from jaxbfgs._separation.loop import Question, Separator
 from jaxbfgs._separation.methods import METHODS
 from jaxbfgs._separation.result import Separation
-from jaxbfgs._spec import require, require_count
+from jaxbfgs._spec import require_count
 
 
 def separate(
@@ -191,8 +191,7 @@ def _prepare(
     lane = dtype.itemsize * (12 * (size + 2) ** 2 + 6 * history)
     memory.require(lane, f"Separation in {size:,} dimensions", "Use fewer, or a shorter history.")
 
-    tol = layout.eps**0.75 if tol is None else tol
-    require(lambda tol: (tol >= 0) & (tol < 1), "tol is relative, and must be in [0, 1)", tol=tol)
+    tol = _options.as_tol(layout.eps**0.75 if tol is None else tol, dtype)
     if start is not None:
         start = _options.as_array(start, dtype)
         if start.shape[-1:] != (size,):
@@ -204,7 +203,7 @@ def _prepare(
         _bound(convex_set, layout, trials),
         mark("start", start, 1),
         mark("hess_inv0", _options.as_hess_inv0(hess_inv0, layout, True, trials), 2),
-        mark("tol", _options.as_array(tol, dtype), 0),
+        mark("tol", tol, 0),
         mark(
             "maxiter",
             _options.as_budget("maxiter", 1000 + 200 * size if maxiter is None else maxiter, 0),

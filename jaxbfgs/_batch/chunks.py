@@ -9,7 +9,14 @@ import jax
 import numpy as np
 
 from jaxbfgs._batch import memory, threads
-from jaxbfgs._batch.kernels import COUNT, Signature, batch_kernel, drawn_signature, examples_of, signature_of
+from jaxbfgs._batch.kernels import (
+    COUNT,
+    Signature,
+    batch_kernel,
+    drawn_signature,
+    examples_of,
+    signature_of,
+)
 from jaxbfgs._batch.program import Batch, Program, padded_rows
 from jaxbfgs._spec import is_key
 

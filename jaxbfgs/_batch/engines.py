@@ -60,7 +60,9 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
         enough = running(states) // 2
         states = lax.while_loop(lambda s: running(s) > enough, lambda s: step(own, s, live), states)
         # Service is a nest of loops. A CPU gains nothing from running all lanes through the longest.
-        states = lax.platform_dependent(own, states, live, cpu=serve_in_turn, default=serve_together)
+        states = lax.platform_dependent(
+            own, states, live, cpu=serve_in_turn, default=serve_together
+        )
         over = live & (states.status >= 0)
         places = jnp.where(over, numbers, rows)
         results = jax.tree.map(

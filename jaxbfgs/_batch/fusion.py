@@ -24,6 +24,8 @@ Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
 _OLD = jax.__version_info__ < (0, 11)
 # XLA hands reductions of this many elements to a library.
 _LARGE = 4096
+# With matrices of this size dispatch costs nothing, and separate operations can use several cores.
+_HUGE = 2**18
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"}
 _SAFE = _REDUCTIONS | set(
     """
@@ -59,7 +61,8 @@ def _is_safe(equation: Any) -> bool:
         rank = min(atom.aval.ndim for atom in equation.invars)
         real = all(atom.aval.dtype in ("float32", "float64") for atom in equation.invars)
         # An outer product, or a matrix times a vector.
-        return real and not batched and len(contracted) in (0, rank)
+        simple = real and not batched and len(contracted) in (0, rank)
+        return simple and all(atom.aval.size < _HUGE for atom in equation.invars)
     return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < _LARGE
 
 

@@ -11,7 +11,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxbfgs._batch.kernels import Signature, batch_kernel, drawn_signature, examples_of, signature_of
+from jaxbfgs._batch.kernels import (
+    Signature,
+    batch_kernel,
+    drawn_signature,
+    examples_of,
+    signature_of,
+)
 from jaxbfgs._batch.program import Batch, Program, padded_rows
 from jaxbfgs._spec import is_key
 

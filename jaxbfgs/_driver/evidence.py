@@ -109,12 +109,18 @@ def _errors(samples: Array, centre: Point, limits: Limits) -> Array:
     return jnp.maximum(error / limits.value, row_squares(away / limits.distance))
 
 
+def _longest_row(rows: Array) -> Array:
+    """Its length, or 1 if that is more. A reduction over all entries would not fit one CPU kernel."""
+    bound = jnp.maximum(peak(matmul(jnp.abs(rows), jnp.ones(rows.shape[1], rows.dtype))), 1)
+    return jnp.maximum(bound * jnp.sqrt(peak(row_squares(rows / bound))), 1)
+
+
 class _Scene(NamedTuple):
     """What stays fixed while the test runs."""
 
     centre: Point  # the best point, with the witness's gradient
     limits: Limits
-    scale: Array  # divides the rows, which are then of size one at the most
+    scale: Array  # divides the rows, whose gradients are then of length one at the most
     nudge: Array  # a distance of a few roundings
     reach: Array  # how far the probes for evidence may go
     kick: Array  # how far to move for a restart, if they find neither proof nor descent
@@ -186,7 +192,11 @@ def examine(task: Task, run: Run, active: Array) -> Finding:
     limits = limits_at(task, watch, centre, steep, run.failed)
     on_kink = ~(peak(witness.g - best.g) <= limits.slope + eps**0.5 * steep)
     stagnant = jnp.abs(watch.tested - task.method.iterate(run.state).f) <= limits.value / 16
-    probed = run.failed | on_kink | stagnant
+
+    def given_up(now: _Probing) -> Array:
+        # Near a smooth minimum the value settles long before the gradient does.
+        closing_in = (now.probes == 0) & (task.settings.tol * now.length < 0.9 * watch.stationarity)
+        return run.failed | on_kink | (stagnant & ~closing_in)
 
     capacity = run.samples.shape[0] - 1
     samples = put_row(run.samples, capacity, as_sample(witness))
@@ -194,7 +204,7 @@ def examine(task: Task, run: Run, active: Array) -> Finding:
     slot = lax.iota(jnp.int32, capacity + 1)
     usable = (errors < _USELESS) & jnp.where(slot == capacity, sound, ~on_kink & (slot < run.nit))
     gradients = jnp.where(usable[:, None], samples[:, size:-1] / limits.slope, 0)
-    scale = jnp.maximum(peak(gradients), 1)
+    scale = _longest_row(gradients)
     rows = jnp.concatenate([gradients, errors[:, None]], axis=1) / scale
 
     # The papers' algorithms may not escape, so their probes stay within rounding of the point.
@@ -209,8 +219,9 @@ def examine(task: Task, run: Run, active: Array) -> Finding:
         corral = _hull.shorten(now.corral, now.rows, now.usable, 0.5 / scale, solving)
         found = scale * length(_hull.combination(corral))
         found = jnp.where(jnp.isnan(found), jnp.inf, found)
-        going = now.going & probed & (found > 1) & may_evaluate(task, watch, now.tally)
-        now = now._replace(corral=corral, length=found, going=going)
+        now = now._replace(corral=corral, length=found)
+        going = now.going & given_up(now) & (found > 1) & may_evaluate(task, watch, now.tally)
+        now = now._replace(going=going)
         return lax.cond(going, lambda now: _probe(task, scene, run.nit, now), lambda now: now, now)
 
     corral = _hull.empty(min(size + 2, capacity + 1), size + 1, dtype)
@@ -219,4 +230,4 @@ def examine(task: Task, run: Run, active: Array) -> Finding:
     end = lax.while_loop(lambda now: now.going, cycle, start)
     found = end.tally.best
     found = found._replace(g=jnp.where((on_kink & sound) & (found.f == best.f), witness.g, found.g))
-    return Finding(end.tally._replace(best=found), end.length, probed, end.last, limits)
+    return Finding(end.tally._replace(best=found), end.length, given_up(end), end.last, limits)

@@ -184,7 +184,6 @@ def _judge(task: Task, run: Run, active: Array) -> Run:
         finding.probed, jnp.where(gained, 0, watch.fruitless + 1), watch.fruitless
     )
     gives_up = finding.probed & (fruitless > method.patience) if method.safeguards else run.failed
-    escape = select(evidence.is_sound(finding.escape), finding.escape, best)
 
     run = run._replace(tally=finding.tally, failed=jnp.asarray(False))
     stalled = jnp.where(is_finite(best.g), count(Status.STALLED), count(Status.NONFINITE))
@@ -193,8 +192,10 @@ def _judge(task: Task, run: Run, active: Array) -> Run:
     status = jnp.where(runaway & finding.probed, count(Status.UNBOUNDED), status)
     status = jnp.where(finding.length <= 1, count(Status.STATIONARY), status)
 
-    restart = finding.probed & (status == RUNNING) & method.safeguards
+    watch = watch._replace(tested=method.iterate(run.state).f)
     if method.safeguards:
+        restart = finding.probed & (status == RUNNING)
+        escape = select(evidence.is_sound(finding.escape), finding.escape, best)
         length = _first_length(escape, radius, task.objective.layout.eps)
         state = lax.cond(
             restart,
@@ -206,14 +207,15 @@ def _judge(task: Task, run: Run, active: Array) -> Run:
         run = run._replace(state=state, samples=put_row(run.samples, place, as_sample(escape)))
         run = count_iteration(task, run, best, jnp.zeros_like(best.f), restart)
         status = jnp.where(restart, _ending(task, run, RUNNING), status)
+        afresh = watch._replace(
+            top=jnp.maximum(watch.top, escape.f),
+            steepest=jnp.maximum(watch.steepest, _finite_or_zero(peak(escape.g))),
+            tested=jnp.full_like(best.f, jnp.inf),
+            restarted=best.f,
+        )
+        watch = select(restart, afresh, watch)
     watch = watch._replace(
-        top=jnp.where(restart, jnp.maximum(watch.top, escape.f), watch.top),
-        steepest=jnp.maximum(
-            watch.steepest, jnp.where(restart, _finite_or_zero(peak(escape.g)), 0)
-        ),
         due=run.nit + 1 + run.nit // 16,
-        tested=jnp.where(restart, jnp.inf, method.iterate(run.state).f),
-        restarted=jnp.where(restart, best.f, watch.restarted),
         fruitless=fruitless,
         stationarity=task.settings.tol * finding.length,
     )

@@ -8,9 +8,20 @@ from jax import Array
 
 from jaxbfgs._arrays import Flag, Scalar, both, dot, norm, select
 from jaxbfgs._objective.function import Objective, Point
-from jaxbfgs._searches.base import FAILED, MOVED, SEARCHING, Line, LineSearch, Previous, Search, trial
+from jaxbfgs._searches.base import (
+    FAILED,
+    MOVED,
+    SEARCHING,
+    Line,
+    LineSearch,
+    Previous,
+    Search,
+    trial,
+)
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
 from jaxbfgs._spec import spec, static
+
+_FAR = 4.0  # the step beyond which a search enlarges the whole model
 
 
 class Context(NamedTuple):
@@ -163,9 +174,11 @@ class LineMethod(Method):
 
         A metric that is too large mends quickly and one too small slowly, and a kink nearby makes
         the first step short whatever the scale. So a long step counts in full, a short one hardly.
+        Later, a guided search that has to go far shows that other directions are too short as well.
         """
         t = state.search.t
-        return jnp.where(state.unscaled & (t > 0), jnp.minimum(1e6 * t, jnp.maximum(t, 1)), 1)
+        later = jnp.where(t > _FAR, t / _FAR, 1) if self.searcher.is_guided else 1
+        return jnp.where(state.unscaled & (t > 0), jnp.minimum(1e6 * t, jnp.maximum(t, 1)), later)
 
     @property
     def ties(self) -> str:

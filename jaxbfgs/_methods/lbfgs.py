@@ -94,6 +94,8 @@ class LBFGS(SearchedMethod):
         scale = factor * model.scale
         if self.rescale:
             scale = jnp.where(usable & (pair.t > 0), pair.t * py / dot(pair.y, pair.y), scale)
+        else:  # the whole matrix is linear in the scale and the steps together
+            model = model._replace(t=factor * model.t)
         new = (pair.p, pair.y, pair.t, py)
         p, y, t, py = (put_row(a, slot, b, usable) for a, b in zip(model[:4], new, strict=True))
         return self.aim(context, _Pairs(p, y, t, py, model.stored + count(usable), scale), point)

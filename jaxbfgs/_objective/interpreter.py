@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._objective.germs import RULES, Germ, hypot, product_terms, root, slopes_of, squares_of
-from jaxbfgs._objective.graph import Graph, evaluate_equation, equations
+from jaxbfgs._objective.graph import Graph, equations, evaluate_equation
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}

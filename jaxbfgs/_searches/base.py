@@ -43,6 +43,11 @@ class LineSearch:
     ties: ClassVar[str] = "autodiff"  # the rule for ties that the search needs
     keeps_length: ClassVar[bool] = False  # whether it carries its own step length between lines
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether it departs from the papers' rules to save evaluations, so that methods may too."""
+        return False
+
     def begin(self, line: Line, previous: Previous | None = None) -> Search:
         """The state before the first trial. A line that does not descend fails at once."""
         descends = (line.slope < 0) & (line.slope > -jnp.inf)

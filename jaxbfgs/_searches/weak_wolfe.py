@@ -41,6 +41,10 @@ class WeakWolfe(LineSearch):
             c2=self.c2,
         )
 
+    @property
+    def is_guided(self) -> bool:
+        return self.interpolate
+
     def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
         t = one = jnp.ones_like(line.slope)
         if self.interpolate and previous is not None:

@@ -8,6 +8,7 @@ import jaxbfgs
 from jaxbfgs import minimize, minimize_batch, problems, random_trials
 from jaxbfgs._batch import choice, fusion, threads
 from jaxbfgs._methods import METHODS
+from jaxbfgs._objective.graph import equations
 
 KEY = jax.random.key(0)
 
@@ -135,6 +136,24 @@ def test_a_failed_trial_compilation_falls_back(monkeypatch):
         lambda x: lax.fori_loop(0, 3, lambda _, x: jnp.sort(-x), x), np.arange(3.0)
     )
     assert kernel.compiled(np.arange(3.0)).tolist() == [-2, -1, 0]
+
+
+def test_a_mesh_under_jit_with_a_sweep():
+    mesh, centres = jax.make_mesh((jax.device_count(),), ("trials",)), np.arange(3.0)
+
+    def solve(centres):
+        options = {"in_axes": 0, "mesh": mesh, "maxiter": np.array([0, 99, 99])}
+        return minimize_batch(lambda x, c: jnp.abs(x - c), np.full(3, 0.5), centres, **options).x
+
+    np.testing.assert_allclose(jax.jit(solve)(centres), [0.5, 1, 2], atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [2, 48, 200])
+def test_the_default_solver_fits_one_kernel(size):
+    program = jax.make_jaxpr(lambda x: minimize(lambda x: jnp.abs(x).max(), x))(np.ones(size))
+    wrappers = {"custom_vmap_call", "optimization_barrier", "xla_metadata_value"}
+    unsafe = {e.primitive.name for e in equations(program.jaxpr) if not fusion._is_safe(e)}
+    assert unsafe <= wrappers
 
 
 def test_the_bar_counts_all_trials(capsys):

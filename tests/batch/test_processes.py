@@ -5,7 +5,6 @@ import signal
 import socket
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -56,14 +55,9 @@ def test_devices_and_processes_give_the_answers_of_one_device(python, tmp_path):
             finished(process)
     one, four, *ranks = (dict(np.load(tmp_path / f"{n}.npz")) for n in ("1", "4", "2-0", "2-1"))
     assert [each["shards"] for each in (one, four, *ranks)] == [1, 4, 2, 2]
-    # Before JAX 0.11 a mesh cannot run as one kernel, and so rounds otherwise than one device.
-    # The answer is then the same to the solver's accuracy, which is 1e-4 in x.
-    accuracy = 2e-4 if jax.__version_info__ < (0, 11) else 0
-    for field in ("drawn", "given", "normal", "best"):
-        np.testing.assert_allclose(four[field], one[field], rtol=0, atol=accuracy)
-    for many in ranks:
+    for many in (four, *ranks):
         for field in ("drawn", "given", "normal", "best", "summary"):
-            np.testing.assert_array_equal(many[field], four[field])
+            np.testing.assert_array_equal(many[field], one[field])
 
 
 PINNED = """

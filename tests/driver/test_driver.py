@@ -32,8 +32,9 @@ def test_history_tells_the_whole_run():
     assert result.fun == np.nanmin(history.evaluations)
 
 
-@given(st.integers(1, 300))
-def test_the_budget_of_evaluations_is_exact(maxfev):
+@given(st.floats(0, 0.9))
+def test_the_budget_of_evaluations_is_exact(share):
+    maxfev = 1 + int(share * recorded().nfev)
     result = recorded(maxfev=maxfev)
     assert result.status == Status.MAX_EVALS and result.nfev == maxfev
     assert result.fun == np.nanmin(result.history.evaluations) and result.stationarity > 1e-8

@@ -105,6 +105,23 @@ def test_lbfgs_holds_no_square_matrix():
     assert found.success and found.fun < 1e-8 and found.hess_inv is None
 
 
+def test_a_large_smooth_problem_is_not_restarted_while_its_gradient_falls():
+    weights, starts = np.linspace(1, 10, 20_000), np.random.default_rng(0).normal(size=(5, 20_000))
+    found = jaxbfgs.minimize_batch(
+        lambda x, w: jnp.sum(w * (x - 1) ** 2), starts, (weights,), method="lbfgs"
+    )
+    # Conjugate gradients need about 50 iterations to gain 14 digits at this condition number.
+    assert found.success.all() and found.nfev.max() < 100
+
+
+def test_a_first_matrix_far_too_small_is_enlarged(data):
+    table = data("stackloss.csv")
+    p, starts = problems.l1_regression(table[:, 1:], table[:, 0]), np.zeros((3, 4))
+    matrices = np.array([1e-8, 1e-4, 1])[:, None, None] * np.eye(4)
+    found = jaxbfgs.minimize_batch(p.fun, starts, p.args, hess_inv0=matrices)
+    assert found.success.all() and found.nit.max() < 2 * found.nit[-1]
+
+
 @given(st.floats(0.01, 5), st.floats(-3, 2))
 def test_theorem_4_2(x, exponent):
     found = find_descent(jnp.cosh, x, hess_inv0=10.0**exponent)

@@ -33,6 +33,26 @@ def test_both_wolfe_conditions_hold(seed, exponent, interpolate):
     )
 
 
+def half_square(x):
+    return x * x / 2
+
+
+@given(st.floats(1 / 16, 0.49) | st.floats(2, 100))
+def test_one_guided_trial_finds_the_minimum_of_a_parabola(length):
+    found = line_search(half_square, 1.0, -length, search=WeakWolfe(interpolate=True))
+    assert found.nfev == 3 and found.step == pytest.approx(1 / length, rel=1e-12)
+
+
+@pytest.mark.parametrize("problem", [problems.l1_regression(), problems.rosenbrock(10)])
+def test_guided_trials_take_fewer_evaluations_than_bisection(problem):
+    starts, target = np.random.default_rng(0).normal(size=(50, 10)), problem.f_opt + 1e-6
+    guided, plain = (
+        jaxbfgs.minimize_batch(problem.fun, starts, problem.args, method=method, f_target=target)
+        for method in (BFGS(), BFGS(line_search=WeakWolfe()))
+    )
+    assert guided.success.all() and np.median(guided.nfev) < np.median(plain.nfev)
+
+
 def test_failure_returns_the_start():
     found = line_search(jnp.abs, 1.0, 1.0)
     assert not found.success and (found.step, found.x, found.nfev) == (0, 1, 1)
