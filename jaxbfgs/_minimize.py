@@ -82,7 +82,7 @@ def minimize(
     if data is not None and data.ndim != 1:
         raise ValueError("key must be a single key; use minimize_batch for several trials.")
     task = Task(leaves, objective, chosen, settings, matrix, data, None)
-    call.remember(Driver(record), task)
+    call.remember(Driver(record), task, [*leaves, *objective.operands[objective.graph.constants :]])
     return run_one(Driver(record), task, functools.partial(_pool_width, "auto", lane))
 
 

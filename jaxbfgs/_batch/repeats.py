@@ -5,6 +5,7 @@ each call is kept, with gaps where the caller's arrays went, for the next call o
 """
 
 import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ _lock = threading.Lock()
 
 
 class Call:
-    """A call with the pytree ``inputs``, whose values no check reads, and all other arguments."""
+    """A call with the pytree ``inputs`` of arrays, and all other arguments ``fixed``."""
 
     def __init__(self, inputs: Any, *fixed: Any) -> None:
         self.inputs, tree = jax.tree.flatten(inputs)
@@ -37,7 +38,7 @@ class Call:
             kinds = *map(kind_of, self.inputs), *map(type, self.inputs), *map(type, fixed)
             self.form: Any = fixed, tree, kinds, jax.enable_x64.value
             self.plan = _plans.get(self.form)
-        except (TypeError, OverflowError):  # an input is no array, or an option has no hash
+        except (TypeError, ValueError, OverflowError):  # an odd input, or an option with no hash
             self.form = self.plan = None
 
     def repeat(self) -> Any:
@@ -49,15 +50,19 @@ class Call:
             leaves[gap] = leaf
         return self.plan.kernel(*leaves)
 
-    def remember(self, program: Program, task: Any) -> None:
-        """Keep the ``task`` built for this call, if each input stands in it once and unconverted."""
+    def remember(self, program: Program, task: Any, given: Sequence[Any]) -> None:
+        """Keep the ``task`` built for this call, whose leaves ``given`` came from the inputs.
+
+        They must be all the inputs, unconverted, and none may stand in the task twice.
+        """
         leaves = jax.tree.leaves(task)
-        if self.form is None or is_traced(*leaves):
+        unchanged = list(map(id, given)) == list(map(id, self.inputs))
+        if self.form is None or not unchanged or is_traced(*leaves):
             return
         places: dict[int, list[int]] = {}
         for place, leaf in enumerate(leaves):
             places.setdefault(id(leaf), []).append(place)
-        found = [places.pop(id(leaf), []) for leaf in self.inputs]
+        found = [places[id(leaf)] for leaf in given]
         if any(len(each) != 1 for each in found):
             return
         gaps = [each[0] for each in found]

@@ -25,8 +25,8 @@ class WeakWolfe(LineSearch):
     With ``interpolate``, what has been seen guides the trials. The first, from 0.01 to 1, expects
     the same decrease as the method's last step. A step that is too long shrinks to the minimizer of
     a parabola, by a factor from 2 to 100. One that is too short, or too short to change the value,
-    grows toward the zero of the slope, by a factor from 2 to 16. That takes under half the
-    evaluations of bisection, on kinks and on badly scaled smooth functions alike.
+    grows toward the zero of the slope, by a factor from 2 to 16. That takes fewer evaluations
+    than bisection, on kinks and on badly scaled smooth functions alike.
     """
 
     c1: Scalar = 1e-4

@@ -44,12 +44,26 @@ def test_converted_and_checked_inputs_are_not_taken_for_constants():
         minimize(distance, start, data, hess_inv0=-np.eye(2))
 
 
+def test_a_constant_of_the_function_is_not_taken_for_a_converted_input():
+    centre, matrix = jnp.array([1, 2]), jnp.diag(jnp.array([1.0, 3.0]))
+
+    def fun(x):
+        return jnp.abs(matrix @ x - centre).sum()
+
+    for start in (centre, jnp.array([5, 7])):
+        np.testing.assert_allclose(minimize(fun, start).x, [1, 2 / 3], atol=1e-7)
+    for metric in (matrix, jnp.eye(2)):
+        found = minimize(fun, jnp.zeros(2), hess_inv0=metric)
+        np.testing.assert_allclose(found.x, [1, 2 / 3], atol=1e-7)
+    assert minimize(fun, np.ma.array([0.5, 0.5])).success
+
+
 def test_options_and_tracing_make_a_call_another_one():
     start, data = np.full(2, 0.5), (np.zeros(2), np.ones(2))
     assert minimize(distance, start, data).status == Status.STATIONARY
     assert minimize(distance, start, data, maxiter=1).status == Status.MAX_ITER
     minimize(distance, start, data, history=0)
-    with pytest.raises(ValueError, match="history|iterations"):
+    with pytest.raises(ValueError, match=r"history|iterations"):
         minimize(distance, start, data, history=0.0)
     mapped = jax.vmap(lambda a: minimize(distance, start, (a, data[1])).x)(np.eye(2))
     np.testing.assert_allclose(mapped, np.eye(2) + 2 + SHIFT, atol=1e-6)
