@@ -2,6 +2,7 @@
 
 import functools
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +35,11 @@ def engines() -> str:
     for name, (fun, starts, options) in _cases(np.random.default_rng(0)).items():
         solve = functools.partial(jaxbfgs.minimize_batch, fun, starts, progress=False, **options)
         runs = {engine: functools.partial(solve, engine=engine) for engine in ("sequence", "pool")}
-        # The engines round differently, so the bits of its answer tell which one "auto" ran.
-        auto = solve().x
-        (picked,) = (engine for engine, run in runs.items() if np.array_equal(run().x, auto))
+        with mock.patch("jaxbfgs._minimize.run_many", autospec=True) as run_many:
+            solve()
+        picked = "pool" if run_many.call_args.args[3] else "sequence"  # by the width
+        for engine in runs:
+            jaxbfgs.minimize_batch(fun, starts[:1], engine=engine, **options | {"maxiter": 0})
         times = {engine: seconds for engine, (_, seconds) in race(runs, 7).items()}
         cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
         ratio = times[picked] / min(times.values())

@@ -73,8 +73,8 @@ INLINE double minimize(int problem, int n, const double *start, double f_target)
             else t *= within(slope / (slope - end), 2, 16);
         }
         gain = t * slope;
-        double factor = iteration == 0 && t > 1 ? t : 1;
-        if (factor != 1) EACH(i) H[i * n + i] *= factor;
+        double factor = iteration == 0 && t > 1 ? t : t > 4 ? t / 4 : 1;
+        if (factor != 1) EACH(i) EACH(j) H[i * n + j] *= factor;
         EACH(i) Hg[i] = 0;
         EACH(j) EACH(i) Hg[i] += H[j * n + i] * h[j];
         EACH(i) y[i] = h[i] - g[i], u[i] = Hg[i] + factor * p[i];

@@ -56,7 +56,7 @@ CHAINS = {
 def test_the_loss_never_rises_far_past_convergence(optimizer):
     x, state, losses = train(optimizer, kinked, jnp.array([0.3, 1.0]), 500)
     assert (np.diff(losses) <= 0).all() and losses[-1] < 1e-8 and np.isfinite(x).all()
-    assert optax.tree.get(state, "value") == kinked(x)
+    assert optax.tree.get(state, "value") == jax.jit(kinked)(x)  # with the same fused multiply-add
     assert optax.tree.get(state, "status", default=0) == Status.STATIONARY
 
 
