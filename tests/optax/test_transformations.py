@@ -1,4 +1,5 @@
 import functools
+from fractions import Fraction
 
 import equinox as eqx
 import jax
@@ -56,7 +57,9 @@ CHAINS = {
 def test_the_loss_never_rises_far_past_convergence(optimizer):
     x, state, losses = train(optimizer, kinked, jnp.array([0.3, 1.0]), 500)
     assert (np.diff(losses) <= 0).all() and losses[-1] < 1e-8 and np.isfinite(x).all()
-    assert optax.tree.get(state, "value") == jax.jit(kinked)(x)  # with the same fused multiply-add
+    first, second = map(Fraction, x.tolist())
+    fused = float(abs(first) + second**2)  # rounded once, as by a fused multiply-add
+    assert float(optax.tree.get(state, "value")) in (float(kinked(x)), fused)
     assert optax.tree.get(state, "status", default=0) == Status.STATIONARY
 
 
