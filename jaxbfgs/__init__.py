@@ -28,6 +28,7 @@ from jaxbfgs._trials import random_trials
 
 if TYPE_CHECKING:
     from jaxbfgs._optax.pieces import scale_by_bfgs, scale_by_shor, scale_by_weak_wolfe
+    from jaxbfgs._optax.restore import restore_state
     from jaxbfgs._optax.solver import as_optax
 
 __version__ = "0.1.0"
@@ -65,6 +66,7 @@ __all__ = [
     "minimize_batch",
     "problems",
     "random_trials",
+    "restore_state",
     "scale_by_bfgs",
     "scale_by_shor",
     "scale_by_weak_wolfe",
@@ -79,6 +81,7 @@ __all__ = [
 # These load on first use: optax is slow to import, and matplotlib is optional.
 _LAZY = {
     "as_optax": "_optax.solver",
+    "restore_state": "_optax.restore",
     "scale_by_bfgs": "_optax.pieces",
     "scale_by_shor": "_optax.pieces",
     "scale_by_weak_wolfe": "_optax.pieces",

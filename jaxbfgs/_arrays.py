@@ -19,6 +19,10 @@ Scalar = Array | float
 _TINY = 4
 
 
+# Up to this order a matrix product or factor is a loop of vector operations, which fits one kernel.
+_LOOPED = 500
+
+
 def _parts(a: Array) -> tuple[Array, ...]:
     return jnp.unstack(a, axis=-1)
 
@@ -38,6 +42,25 @@ def dot(a: Array, b: Array) -> Array:
 def outer(a: Array, b: Array) -> Array:
     """The matrix ``a b'``."""
     return lax.broadcast_in_dim(a, a.shape + b.shape, (0,)) * lax.broadcast(b, a.shape)
+
+
+def product(a: Array, b: Array) -> Array:
+    """The product of two square matrices."""
+    return lax.map(lambda row: matmul(row, b), a) if len(a) <= _LOOPED else matmul(a, b)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The upper triangular ``T`` such that ``T'T`` is ``matrix``; NaN unless that is definite."""
+    if len(matrix) > _LOOPED:
+        return jnp.linalg.cholesky(matrix).T
+    index = lax.iota(jnp.int32, len(matrix))
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = get_row(rest, k)
+        row = jnp.where(index >= k, row / jnp.sqrt(get_row(row, k)), 0)
+        return rest - outer(row, row), row
+
+    return lax.scan(eliminate, matrix, index)[1]
 
 
 def peak(v: Array) -> Array:
@@ -65,9 +88,14 @@ def unit(v: Array) -> Array:
     return v / jnp.where(size > 0, size, 1)
 
 
+def row_sums(matrix: Array) -> Array:
+    """The sums along the last axis. As a product they fit one CPU kernel at any size."""
+    return matmul(matrix, jnp.ones(matrix.shape[-1], matrix.dtype))
+
+
 def row_squares(matrix: Array) -> Array:
     """The squared length of each row."""
-    return matmul(matrix * matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+    return row_sums(matrix * matrix)
 
 
 def is_finite(v: Array) -> Array:

@@ -3,10 +3,11 @@
 This is the library's one quadratic program solver. It serves the stopping test, gradient sampling,
 the bundle method and separation.
 
-With a 1 appended to each point, the problem is nonnegative least squares against the last unit
-vector: the weights are the solution scaled to sum one. The active points, the *corral*, are held
-with an orthonormal basis of their span. A Gram matrix would lose half the digits, and the vectors
-sought here are a millionth as long as the points. Scale the points to a length of about one.
+With a 1 appended to each point (`lift`), the problem is nonnegative least squares against the last
+unit vector: the weights are the solution scaled to sum one. Other last entries ask for a
+combination that is zero elsewhere and positive there. The active rows, the *corral*, are held with
+an orthonormal basis of their span. A Gram matrix would lose half the digits, and the vectors sought
+here are as short as rounding allows. Scale the points to a length of about one.
 """
 
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ FREE = -1
 class Corral(NamedTuple):
     """Affinely independent points in fixed slots."""
 
-    points: Array  # rows, each with its 1 appended
+    points: Array  # lifted rows
     tags: Array  # the caller's label for each slot, or FREE
     weights: Array
     basis: Array  # orthonormal rows, zero in free slots
@@ -57,6 +58,11 @@ def empty(slots: int, size: int, dtype: Any) -> Corral:
 
 def _target(size: int, dtype: Any) -> Array:
     return (lax.iota(jnp.int32, size) == size - 1).astype(dtype)
+
+
+def lift(points: Array) -> Array:
+    """A point, or each row of several, with a 1 appended."""
+    return jnp.concatenate([points, jnp.ones((*points.shape[:-1], 1), points.dtype)], axis=-1)
 
 
 def nearest(corral: Corral) -> Array:
@@ -87,9 +93,9 @@ def combination(corral: Corral) -> Array:
     return matmul(convex_weights(corral), corral.points)[:-1]
 
 
-def improves(corral: Corral, points: Array) -> Array:
-    """For each row, a number that is positive if the row would shorten the vector."""
-    return matmul(points, corral.residual[:-1]) + corral.residual[-1]
+def improves(corral: Corral, rows: Array) -> Array:
+    """For each lifted row, a number that is positive if the row would shorten the vector."""
+    return matmul(rows, corral.residual)
 
 
 def vacancy(corral: Corral) -> Array:
@@ -122,10 +128,9 @@ def _affine_weights(corral: Corral) -> Array:
     return matmul(corral.basis[:, -1], corral.mixing)
 
 
-def admit(corral: Corral, point: Array, tag: Array, active: Flag = True) -> tuple[Corral, Array]:
-    """Add ``point`` and drop what it makes redundant. Also returns whether the vector shortened."""
-    dtype = point.dtype
-    row = jnp.concatenate([point, jnp.ones(1, dtype)])
+def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[Corral, Array]:
+    """Add a lifted ``row`` and drop what it makes redundant; and say if the vector shortened."""
+    dtype = row.dtype
     slot = vacancy(corral)
     # Gram-Schmidt, twice, because the new point is often nearly in the span.
     shares = matmul(corral.basis, row)
@@ -168,27 +173,27 @@ def admit(corral: Corral, point: Array, tag: Array, active: Flag = True) -> tupl
 
 
 def shorten(
-    corral: Corral, points: Array, usable: Array, enough: Scalar = 0.0, active: Flag = True
+    corral: Corral, rows: Array, usable: Array, enough: Scalar = 0.0, active: Flag = True
 ) -> Corral:
-    """Admit usable rows of ``points``, tagged by index, until none helps or ``enough`` is reached."""
-    points = jnp.where(usable[:, None], points, 0)
-    scale = lax.rsqrt(1 + row_squares(points))
+    """Admit usable lifted ``rows``, tagged by index, until none helps or ``enough`` is reached."""
+    rows = jnp.where(usable[:, None], rows, 0)
+    scale = lax.rsqrt(row_squares(rows))
     # A point that gains a mere sliver of ``enough`` would only spoil the corral's condition.
-    floor = 16 * jnp.finfo(points.dtype).eps + enough / 64
+    floor = 16 * jnp.finfo(rows.dtype).eps + enough / 64
     Carry = tuple[Corral, Array, Array, Array]
 
     def pick(corral: Corral, left: Array, moved: Flag) -> Carry:
-        scores = jnp.where(usable, improves(corral, points) * scale, -1)
+        scores = jnp.where(usable, improves(corral, rows) * scale, -1)
         index = argmax(scores)
         helps = get_row(scores, index) > floor * jnp.sqrt(dot(corral.residual, corral.residual))
         return corral, index, left, both(moved, helps & (left > 0) & ~is_within(corral, enough))
 
     def cycle(carry: Carry) -> Carry:
         corral, index, left, _ = carry
-        corral, moved = admit(corral, get_row(points, index), index)
+        corral, moved = admit(corral, get_row(rows, index), index)
         return pick(corral, left - 1, moved)
 
-    start = pick(corral, count(4 * points.shape[0] + 16), active)
+    start = pick(corral, count(4 * rows.shape[0] + 16), active)
     return lax.while_loop(lambda carry: carry[3], cycle, start)[0]
 
 
@@ -198,7 +203,8 @@ def shortest_weights(points: Array, usable: Array, active: Flag = True) -> Array
     points = jnp.where(usable[:, None], points, 0)
     largest = jnp.max(jnp.abs(points))
     points = points / jnp.where(largest > 0, largest, 1)
-    corral = shorten(empty(min(rows, size + 1), size, points.dtype), points, usable, active=active)
+    corral = empty(min(rows, size + 1), size, points.dtype)
+    corral = shorten(corral, lift(points), usable, active=active)
     return by_tag(corral.tags, convex_weights(corral), rows)
 
 

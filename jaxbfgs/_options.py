@@ -9,22 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbfgs._batch import memory
-from jaxbfgs._driver.evidence import sample_rows
+from jaxbfgs._driver import samples
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.state import Settings
 from jaxbfgs._methods import as_method
 from jaxbfgs._methods.base import Method
+from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._spec import is_key, is_traced, require
 
 UNLIMITED = 2**31 - 1
 # The stopping test runs once an iteration gains this share of the tolerance.
 _TRIGGER = 0.002
+# At a kink an iteration gains about 1/n of the gap, so the share is also at most this over n.
+_TRIGGER_BY_SIZE = 0.1
 
 
 def default_tol(eps: float) -> float:
     """1e-8 in float64, and a hundred roundings in narrower types."""
     return min(max(1e-8, 100 * eps), 0.1)
+
+
+def default_iterations(size: int) -> int:
+    """The budget of a run with ``size`` unknowns."""
+    return min(10_000 + 200 * size, 100_000)
 
 
 def as_array(value: Any, dtype: Any) -> Any:
@@ -52,7 +60,7 @@ def _resolve(
     layout: Layout, method: Any, tol: Any, f_target: Any, maxiter: Any, maxfev: Any
 ) -> tuple[Method, Settings]:
     method, dtype = as_method(method), layout.dtype
-    iterations = method.effort * min(10_000 + 200 * layout.size, 100_000)
+    iterations = method.effort * default_iterations(layout.size)
     if maxfev is None:
         maxfev = 10 * iterations if maxiter is None else UNLIMITED
     elif maxiter is None:
@@ -64,7 +72,7 @@ def _resolve(
     require(lambda f: f == f, "f_target must be a number or None", f_target=f_target)  # noqa: PLR0124
     settings = Settings(
         tol=as_array(given + as_array(given == 0, dtype) * default, dtype),
-        trigger=as_array(_TRIGGER * given, dtype),
+        trigger=as_array(min(_TRIGGER, _TRIGGER_BY_SIZE / layout.size) * given, dtype),
         f_target=as_array(f_target, dtype),
         grace=as_array(100 * default if tol is None else 0, dtype),
         maxiter=maxiter,
@@ -161,8 +169,8 @@ def as_key_data(key: Any) -> Any:
 def lane_bytes(layout: Layout, method: Method, record: Record) -> tuple[int, int]:
     """The bytes that one running trial takes, and those of its history; refuses what cannot fit."""
     size, item = layout.size, layout.dtype.itemsize
-    rows = sample_rows(size, method.is_dense)
-    running = item * (method.footprint(size) + (8 * rows + 24) * size)
+    rows = samples.capacity(size, method.is_dense)
+    running = item * (restartable(method).footprint(size) + (8 * rows + 24) * size)
     cure = "Use method='lbfgs', which needs O(n)." if method.is_dense else "Lower LBFGS's memory."
     memory.require(running, f"{type(method).__name__} on an x0 of {size:,} numbers", cure)
     kept = item * (record.iterations * ((1 + record.spectrum) * size + 3) + record.evaluations)

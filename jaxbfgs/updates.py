@@ -56,11 +56,7 @@ def bfgs_factored(T: Array, s: Array, y: Array, g: Array, t: Scalar = 1.0) -> Ar
 
     The step must be ``s = -t H g``, for the gradient ``g`` at its start and ``t > 0``.
     """
-    return _factored_along(T, s / t, y, g, t)
-
-
-def _factored_along(T: Array, p: Array, y: Array, g: Array, t: Scalar) -> Array:
-    """The same in terms of the direction ``p = -H g``, so that t may be zero."""
+    p = s / t
     py = dot(p, y)
     q = y / py + g * (jnp.sqrt(t / py) / jnp.sqrt(-dot(p, g)))
     return T - outer(matmul(T, q), p)

@@ -6,10 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Flag, as_key, both, count, select
+from jaxbfgs._arrays import Flag, Scalar, as_key, both, count, peak, select
 from jaxbfgs._driver import history
+from jaxbfgs._driver.samples import Samples
 from jaxbfgs._methods.base import Context, Method
+from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._objective.function import Objective, Point
+
+NEVER = 2**31 - 1  # as the number of an iteration
+_AT_ORIGIN = 16  # roundings of 1: as far as the noise in values can lead a search from zero
 
 
 class Settings(NamedTuple):
@@ -34,10 +39,15 @@ class Task(NamedTuple):
     key: Array | None  # raw key data, if anything is random
     number: Any  # the trial's number, if the key is shared
 
+    @property
+    def solver(self) -> Method:
+        """The method in the form that the driver runs."""
+        return restartable(self.method)
+
     def context(self) -> Context:
         """What the method sees of the task."""
         key = None if self.key is None else as_key(self.key, self.number)
-        return Context(self.objective, self.hess_inv0, key)
+        return Context(self.objective.hessian, self.hess_inv0, key)
 
 
 class Tally(NamedTuple):
@@ -46,22 +56,52 @@ class Tally(NamedTuple):
     best: Point
     aux: Any
     lowest: Array  # the least value seen; unlike best.f it may be minus infinity
+    halt: Array  # the value that ends the run: f_target, or one so low that f is unbounded
     nfev: Array
     log: history.Log | None
 
 
-class Watch(NamedTuple):
-    """What the stopping test remembers between its runs."""
+class Scales(NamedTuple):
+    """What a run has seen of the sizes in its problem."""
 
-    x0: Array
+    start: Array
     top: Array  # the highest value at a start or restart
-    steepest: Array  # the longest gradient at a start or restart
-    halt: Array  # the value that ends the run: f_target, or one so low that f is unbounded
-    due: Array  # the first iteration at which the test may run again
-    tested: Array  # the iterate's value at the last test
+    slopes: Array  # for each coordinate, the steepest slope met at values like the present ones
+
+    def extent(self, x: Array) -> Array:
+        """For each coordinate, its size or its distance from the start, whichever is more.
+
+        A run that has left the origin by mere rounding knows no length, and assumes 1.
+        """
+        extent = jnp.maximum(jnp.abs(x), jnp.abs(x - self.start))
+        known = jnp.maximum(jnp.abs(self.start), jnp.abs(x) - _AT_ORIGIN * jnp.finfo(x.dtype).eps)
+        return jnp.where(peak(known) > 0, extent, x.size**-0.5)
+
+    def with_slope(self, g: Array, kept: Array | float = 1.0) -> "Scales":
+        """The scales after meeting the gradient ``g``, with the share ``kept`` of the old slopes."""
+        sizes = jnp.where(jnp.abs(g) < jnp.inf, jnp.abs(g), 0)
+        return self._replace(slopes=jnp.maximum(kept * self.slopes, sizes))
+
+
+class Reviews(NamedTuple):
+    """What a run remembers from one review to the next."""
+
+    due: Array  # the first iteration at which the next may be
+    deadline: Array  # the iteration at which it must be, or NEVER
+    value: Array  # of the method's iterate, at the last test
+    began: Array  # the iteration of the last restart
     restarted: Array  # the best value at the last restart
     fruitless: Array  # restarts in a row that gained nothing
-    stationarity: Array  # from the last test, while that still describes the best point
+    bound: Array  # the value down to which the last certificate holds
+    shortfall: Array  # of the last attempt at one
+    confirming: Array  # whether the last restart was only to confirm it
+    hess_inv: Array | None  # from before that restart, if the result is to have one
+
+    @classmethod
+    def none(cls, f: Array, hess_inv: Array | None) -> "Reviews":
+        """Before the first, in a run that starts at the value ``f``."""
+        unknown, zero, no = jnp.full_like(f, jnp.inf), count(0), jnp.asarray(False)
+        return cls(zero, count(NEVER), f, zero, f, zero, unknown, unknown, no, hess_inv)
 
 
 class Run(NamedTuple):
@@ -72,8 +112,9 @@ class Run(NamedTuple):
     nit: Array
     state: Any  # the method's
     tally: Tally
-    samples: Array  # a ring of recent evaluations, each row (x, g, f), and a last row for scratch
-    watch: Watch
+    samples: Samples
+    scales: Scales
+    reviews: Reviews
 
 
 def evaluate(task: Task, x: Array, direction: Array, nfev: Array) -> tuple[Point, Any]:
@@ -85,32 +126,46 @@ def evaluate(task: Task, x: Array, direction: Array, nfev: Array) -> tuple[Point
 
 
 def measure(
-    task: Task, tally: Tally, x: Array, direction: Array, active: Flag = True
+    task: Task, tally: Tally, x: Array, direction: Array, active: Flag = True, margin: Scalar = 0.0
 ) -> tuple[Tally, Point]:
-    """Evaluate at ``x``, and count it if ``active``."""
+    """Evaluate at ``x``, and count it if ``active``. It is the best point if it gains ``margin``."""
     point, aux = evaluate(task, x, direction, tally.nfev)
-    lower = both(active, point.f < tally.lowest)
+    lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.halt))
     best, aux = select(lower & (point.f > -jnp.inf), (point, aux), (tally.best, tally.aux))
     log = history.add_evaluation(tally.log, tally.nfev, point.f, active)
     lowest = jnp.where(lower, point.f, tally.lowest)
-    return Tally(best, aux, lowest, tally.nfev + count(active), log), point
+    return Tally(best, aux, lowest, tally.halt, tally.nfev + count(active), log), point
 
 
-def may_evaluate(task: Task, watch: Watch, tally: Tally) -> Array:
+def may_evaluate(task: Task, tally: Tally) -> Array:
     """Whether the budget and the target leave a reason to evaluate again."""
-    return (tally.lowest > watch.halt) & (tally.nfev < task.settings.maxfev)
+    return (tally.lowest > tally.halt) & (tally.nfev < task.settings.maxfev)
 
 
 def count_iteration(task: Task, run: Run, point: Point, t: Array, active: Array) -> Run:
     """Count an iteration that ended at ``point``, if ``active``."""
     nit, log, method = run.nit + count(active), run.tally.log, task.method
     if log is not None:
-        matrix = None if log.rows.spectrum is None else method.hess_inv(run.state)
+        matrix = None if log.rows.spectrum is None else task.solver.hess_inv(run.state)
         nfev = run.tally.nfev
         log = history.add_iteration(log, nit, point, nfev, t, matrix, method.safeguards, active)
     return run._replace(nit=nit, tally=run.tally._replace(log=log))
 
 
-def as_sample(point: Point) -> Array:
-    """``point`` as a row of ``Run.samples``."""
-    return jnp.concatenate([point.x, point.g, point.f[None]])
+def is_sound(point: Point) -> Array:
+    """Whether the value and the gradient are finite."""
+    return peak(point.g) + jnp.abs(point.f) < jnp.inf
+
+
+def value_scale(f: Array, span: Array) -> Array:
+    """``1 + |f|``, but with less than 1 if the values seen span less, as f is then in small units.
+
+    A far start makes the span many times those units, so a small span counts for only a fraction.
+    """
+    fraction = float(jnp.finfo(f.dtype).eps) ** 0.2
+    return jnp.abs(f) + jnp.minimum(span * jnp.maximum(span, fraction), 1)
+
+
+def runaway_factor(point: Point) -> float:
+    """The factor by which a run must outgrow its start to count as unbounded."""
+    return float(jnp.finfo(point.x.dtype).eps) ** -2

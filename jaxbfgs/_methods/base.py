@@ -1,13 +1,14 @@
 """The protocol between the driver and a method, and the part that methods along lines share."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Flag, Scalar, both, dot, norm, select
-from jaxbfgs._objective.function import Objective, Point
+from jaxbfgs._arrays import Flag, Scalar, both, cholesky, dot, norm, select
+from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import (
     FAILED,
     MOVED,
@@ -22,12 +23,14 @@ from jaxbfgs._searches.weak_wolfe import WeakWolfe
 from jaxbfgs._spec import spec, static
 
 _FAR = 4.0  # the step beyond which a search enlarges the whole model
+# Up to this size a full matrix costs about as much as the ten pairs of a limited-memory method.
+_FULL_METRIC = 100
 
 
 class Context(NamedTuple):
     """What a method may consult besides its state."""
 
-    objective: Objective
+    hessian: Callable[[Array], Array]
     hess_inv0: Array | None
     key: Array | None
 
@@ -68,17 +71,29 @@ class Method:
         """The method with sizes that depend on the budget filled in."""
         return self
 
+    def native(self) -> "Method | None":
+        """The form of the method that can `restart` by itself, if it has one."""
+        return None
+
+    def has_full_metric(self, size: int) -> bool:
+        """Whether it can afford to restart from a matrix, and not just from a diagonal."""
+        return self.is_dense or size <= _FULL_METRIC
+
     def footprint(self, size: int) -> int:
         """About how many numbers a run holds at its peak."""
-        return 3 * size * size
+        return 4 * size * size
 
     def init(self, context: Context, point: Point, length: Array) -> Any:
         """The state at ``point``. ``length`` is a sensible length for the first step."""
         raise NotImplementedError
 
-    def restart(self, context: Context, state: Any, point: Point, length: Array) -> Any:
-        """The state for a fresh start, after a failure."""
-        return self.init(context._replace(hess_inv0=None), point, length)
+    def restart(self, context: Context, state: Any, point: Point, factor: Array) -> Any:
+        """The state for a fresh start, in the metric whose inverse Hessian is ``factor' factor``."""
+        raise NotImplementedError
+
+    def resume(self, context: Context, state: Any, point: Point) -> Any:
+        """The state with the same model at another point."""
+        raise NotImplementedError
 
     def iterate(self, state: Any) -> Point:
         """The current iterate."""
@@ -124,6 +139,7 @@ class Pair(NamedTuple):
     trial: Point
     expected: Array  # the slope that the method expected along p
     moved: Array
+    ended: Flag  # false in a lane whose search is still going
 
 
 class LineMethod(Method):
@@ -192,7 +208,6 @@ class LineMethod(Method):
         return State(line, self.searcher.begin(line), model, jnp.asarray(guessed))
 
     def resume(self, context: Context, state: State, point: Point) -> State:
-        """The state with the same model at another point."""
         model, line = self.aim(context, state.model, point)
         search = self.searcher.begin(line, Previous(state.search, state.line.slope))
         return state._replace(line=line, search=search, model=model)
@@ -204,7 +219,7 @@ class LineMethod(Method):
         old, search = state.line, state.search
         failed, moved = search.verdict == FAILED, search.verdict == MOVED
         y = search.point.g - old.origin.g
-        pair = Pair(old.direction, search.t, y, old.origin, search.point, old.slope, moved)
+        pair = Pair(old.direction, search.t, y, old.origin, search.point, old.slope, moved, active)
         curved = dot(pair.p, y) > 0
         live = both(active, ~failed)
         factor = jnp.where(live, self.stretch(state, curved), 1) if self.safeguards else 1.0
@@ -243,7 +258,7 @@ class SearchedMethod(LineMethod):
 
     @property
     def searcher(self) -> LineSearch:
-        return self.line_search
+        return self.line_search.past_rounding() if self.safeguards else self.line_search
 
 
 def start_matrix(context: Context, point: Point, scale: Array) -> Array:
@@ -256,5 +271,5 @@ def start_matrix(context: Context, point: Point, scale: Array) -> Array:
 def start_factor(context: Context, point: Point, scale: Array) -> Array:
     """A matrix ``T`` such that ``T'T`` is `start_matrix`."""
     if context.hess_inv0 is not None:
-        return jnp.linalg.cholesky(context.hess_inv0).T
+        return cholesky(context.hess_inv0)
     return start_matrix(context, point, jnp.sqrt(scale))

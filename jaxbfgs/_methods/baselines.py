@@ -50,7 +50,7 @@ class Newton(_Scalar):
     suits_lockstep: ClassVar[bool] = False
 
     def direction(self, context: Context, model: Array, point: Point) -> Array:
-        hessian = context.objective.hessian(point.x)
+        hessian = context.hessian(point.x)
         values, vectors = jnp.linalg.eigh(jnp.where(is_finite(hessian), hessian, 0))
         values = jnp.abs(values)
         curved = values > 8 * jnp.finfo(values.dtype).eps * jnp.max(values)

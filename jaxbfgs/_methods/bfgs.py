@@ -5,7 +5,16 @@ from jax import Array
 
 from jaxbfgs import updates
 from jaxbfgs._arrays import Scalar, dot, matmul
-from jaxbfgs._methods.base import Context, LineMethod, Pair, SearchedMethod, State, start_matrix
+from jaxbfgs._methods.base import (
+    Context,
+    LineMethod,
+    Method,
+    Pair,
+    SearchedMethod,
+    State,
+    start_matrix,
+)
+from jaxbfgs._methods.factored import FactoredBFGS
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line
 from jaxbfgs._spec import require, spec
@@ -31,9 +40,14 @@ class InverseHessian(LineMethod):
 class BFGS(SearchedMethod, InverseHessian):
     """BFGS with a weak Wolfe search: the default method.
 
+    With safeguards it runs as `FactoredBFGS`: columns in raw units need a matrix whose condition
+    is beyond the precision, and a factor has only the square root of it.
     ``BFGS(line_search=WeakWolfe(c1=0.0, c2=0.5), safeguards=False)`` is the algorithm of Lewis and
     Overton to the letter: no scaling of the first matrix, no restart and no escape from kinks.
     """
+
+    def native(self) -> Method | None:
+        return FactoredBFGS(line_search=self.line_search) if self.safeguards else None
 
     def revise(
         self,

@@ -1,39 +1,78 @@
 """Methods that keep a factor of the metric, ``H = T'T``: factored BFGS and Shor's r-algorithm."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs import updates
-from jaxbfgs._arrays import Scalar, matmul, norm, unit
-from jaxbfgs._methods.base import Context, Pair, SearchedMethod, State, start_factor
+from jaxbfgs._arrays import Scalar, dot, matmul, norm, outer, product, select, unit
+from jaxbfgs._methods.base import Context, Method, Pair, SearchedMethod, State, start_factor
 from jaxbfgs._objective.function import Point
-from jaxbfgs._searches.base import LineSearch
+from jaxbfgs._searches.base import Line, LineSearch
 from jaxbfgs._searches.march import March
 from jaxbfgs._spec import require, spec
 
 
 class _Factored(SearchedMethod):
-    def start(self, context: Context, point: Point, scale: Array) -> Array:
-        return start_factor(context, point, scale)
+    """A method whose model holds a factor, so that it restarts in any metric at no cost."""
 
-    def direction(self, context: Context, model: Array, point: Point) -> Array:
-        return -matmul(matmul(model, point.g), model)
+    def model_of(self, factor: Array, point: Point) -> Any:
+        """The model whose first step from ``point`` is ``-factor' factor g``."""
+        raise NotImplementedError
 
-    def hess_inv(self, state: State) -> Array:
-        return matmul(state.model.T, state.model)
+    def native(self) -> Method:
+        return self
+
+    def restart(self, context: Context, state: State, point: Point, factor: Array) -> State:
+        model, line = self.aim(context, self.model_of(factor, point), point)
+        return State(line, self.searcher.begin(line), model, jnp.asarray(True))
+
+
+class Factor(NamedTuple):
+    """The model of `FactoredBFGS`."""
+
+    T: Array
+    Tg: Array  # at the iterate; keeping it saves a product with T in each iteration
 
 
 @spec
 class FactoredBFGS(_Factored):
     """BFGS on a factor of ``H``, which stays positive definite at twice the digits of condition."""
 
-    def update(self, model: Array, pair: Pair) -> Array:
-        return updates._factored_along(model, pair.p, pair.y, pair.origin.g, pair.t)
+    def model_of(self, factor: Array, point: Point) -> Factor:
+        return Factor(factor, jnp.zeros_like(point.g))
 
-    def scaled(self, model: Array, factor: Scalar) -> Array:
-        return jnp.sqrt(factor) * model
+    def start(self, context: Context, point: Point, scale: Array) -> Factor:
+        return self.model_of(start_factor(context, point, scale), point)
+
+    def aim(self, context: Context, model: Factor, point: Point) -> tuple[Factor, Line]:
+        return _aimed(model.T, matmul(model.T, point.g), point)
+
+    def revise(
+        self,
+        context: Context,
+        model: Factor,
+        pair: Pair,
+        factor: Scalar,
+        usable: Array,
+        point: Point,
+    ) -> tuple[Factor, Line]:
+        # This is `updates.bfgs_factored` on the scaled T, with each product taken from T g.
+        (T, before), p, g = model, pair.p, pair.trial.g
+        Tg, py, root = matmul(T, g), dot(p, pair.y), jnp.sqrt(factor)
+        share = jnp.sqrt(pair.t / py / dot(before, before))
+        Tq = jnp.where(usable & (share < jnp.inf), root / py * (Tg - before) + share * before, 0)
+        after = select(pair.ended, root * Tg - dot(p, g) * Tq, before)
+        return _aimed(root * T - outer(Tq, p), after, point)
+
+    def hess_inv(self, state: State) -> Array:
+        return product(state.model.T.T, state.model.T)
+
+
+def _aimed(T: Array, Tg: Array, point: Point) -> tuple[Factor, Line]:
+    direction = -matmul(Tg, T)
+    return Factor(T, Tg), Line(point, direction, dot(point.g, direction))
 
 
 @spec
@@ -54,15 +93,20 @@ class Shor(_Factored):
     def default_search(self) -> LineSearch:
         return March()
 
+    def model_of(self, factor: Array, point: Point) -> Array:
+        return factor * norm(matmul(factor, point.g)) if self.line_search.keeps_length else factor
+
     def start(self, context: Context, point: Point, scale: Array) -> Array:
         if self.line_search.keeps_length and self.safeguards:
             scale = (scale * norm(point.g)) ** 2  # the direction below is of degree one in V
         return start_factor(context, point, scale)
 
     def direction(self, context: Context, model: Array, point: Point) -> Array:
-        if self.line_search.keeps_length:
-            return -matmul(unit(matmul(model, point.g)), model)
-        return super().direction(context, model, point)
+        Vg = matmul(model, point.g)
+        return -matmul(unit(Vg) if self.line_search.keeps_length else Vg, model)
 
     def update(self, model: Array, pair: Pair) -> Array:
         return updates.shor_dilation(model, pair.y, self.beta)
+
+    def hess_inv(self, state: State) -> Array:
+        return product(state.model.T, state.model)

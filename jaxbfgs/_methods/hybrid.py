@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from jaxbfgs._arrays import Flag, count, select
 from jaxbfgs._methods.base import Context, Method, Step
-from jaxbfgs._methods.bfgs import BFGS
 from jaxbfgs._methods.bundle import Bundle
-from jaxbfgs._methods.factored import Shor
+from jaxbfgs._methods.factored import FactoredBFGS, Shor
 from jaxbfgs._methods.gradient_sampling import GradientSampling
+from jaxbfgs._methods.rescaled import Rescaled
 from jaxbfgs._objective.function import Point
 from jaxbfgs._spec import spec
 
-_STAGES = (BFGS(), Shor(), Bundle(), GradientSampling())
+_STAGES = (FactoredBFGS(), Shor(), Rescaled(method=Bundle()), Rescaled(method=GradientSampling()))
 
 
 class _State(NamedTuple):
@@ -44,21 +44,25 @@ class Hybrid(Method):
         if not self.safeguards:
             raise ValueError("Hybrid works by restarting, so it needs safeguards=True.")
 
+    def native(self) -> Method:
+        return self
+
     def footprint(self, size: int) -> int:
         return sum(stage.footprint(size) for stage in _STAGES)
 
     def init(self, context: Context, point: Point, length: Array) -> _State:
         # The later stages begin with a restart, so their first states need only the shapes.
-        later = (jax.eval_shape(stage.init, context, point, length) for stage in _STAGES[1:])
+        starts = (functools.partial(stage.init, context) for stage in _STAGES[1:])
+        later = (jax.eval_shape(start, point, length) for start in starts)
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), tuple(later))
         states = (_STAGES[0].init(context, point, length), *blank)
         return _State(count(0), count(0), jnp.asarray(False), states)
 
-    def restart(self, context: Context, state: _State, point: Point, length: Array) -> _State:
+    def restart(self, context: Context, state: _State, point: Point, factor: Array) -> _State:
         again = (state.stage == 0) & ~state.retried & ~_is_spent(state, point)
         stage = jnp.where(again, 0, (state.stage + 1) % len(_STAGES))
         state = _State(stage, count(0), again, state.states)
-        return _change(state, lambda m, own: (m.restart(context, own, point, length), None))[0]
+        return _change(state, lambda m, own: (m.restart(context, own, point, factor), None))[0]
 
     def iterate(self, state: _State) -> Point:
         return _read(state, lambda method, own: method.iterate(own))
@@ -77,8 +81,8 @@ class Hybrid(Method):
         state, step = _change(state, lambda method, own: method.advance(context, own, active))
         return state, step._replace(failed=step.failed | _is_spent(state, step.sample))
 
-    def hess_inv(self, state: _State) -> Array:
-        return state.states[0].model
+    def hess_inv(self, state: _State) -> Array | None:
+        return _STAGES[0].hess_inv(state.states[0])
 
 
 def _is_spent(state: _State, point: Point) -> Array:

@@ -21,6 +21,7 @@ class _Pairs(NamedTuple):
     py: Array
     stored: Array
     scale: Array  # of the matrix that the pairs update
+    given: Array  # whether ``hess_inv0`` stands in its place
 
 
 @spec
@@ -56,7 +57,8 @@ class LBFGS(SearchedMethod):
         assert self.memory is not None
         rows = jnp.zeros((self.memory, point.x.size), scale.dtype)
         numbers = jnp.ones(self.memory, scale.dtype)
-        return _Pairs(rows, rows, numbers, numbers, count(0), scale)
+        given = jnp.asarray(context.hess_inv0 is not None)
+        return _Pairs(rows, rows, numbers, numbers, count(0), scale, given)
 
     def direction(self, context: Context, model: _Pairs, point: Point) -> Array:
         memory = model.t.size
@@ -77,7 +79,9 @@ class LBFGS(SearchedMethod):
             return r + (t * get_row(shares, age) - dot(y, r) / py) * p
 
         q, shares = lax.fori_loop(count(0), kept, backward, (-point.g, jnp.zeros_like(model.t)))
-        r = model.scale * q if context.hess_inv0 is None else matmul(context.hess_inv0, q)
+        r = model.scale * q
+        if context.hess_inv0 is not None:
+            r = jnp.where(model.given, matmul(context.hess_inv0, q), r)
         return lax.fori_loop(count(0), kept, forward, r)
 
     def revise(
@@ -98,4 +102,5 @@ class LBFGS(SearchedMethod):
             model = model._replace(t=factor * model.t)
         new = (pair.p, pair.y, pair.t, py)
         p, y, t, py = (put_row(a, slot, b, usable) for a, b in zip(model[:4], new, strict=True))
-        return self.aim(context, _Pairs(p, y, t, py, model.stored + count(usable), scale), point)
+        stored = model.stored + count(usable)
+        return self.aim(context, _Pairs(p, y, t, py, stored, scale, model.given), point)

@@ -34,6 +34,11 @@ class Objective:
     layout: Layout = static()
     ties: str = static()
 
+    @property
+    def eps(self) -> float:
+        """The rounding of the narrowest type on the way from x to the value."""
+        return max(self.layout.eps, self.graph.eps)
+
     def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
         """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties."""
         if self.ties == "autodiff":

@@ -13,15 +13,15 @@ from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.result import Status
-from jaxbfgs._driver.state import Run, Task
+from jaxbfgs._driver.state import Run, Scales, Task, value_scale
 from jaxbfgs._methods import METHODS, as_method
 from jaxbfgs._methods.base import LineMethod, Method
 from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 
-_DRIVER = Driver()
-_VERSION = 1  # of the state's leaves; a change to them needs a migration
+_DRIVER = Driver(keep_hess_inv=False)
+VERSION = 2  # of the state's leaves; a change to them needs a migration in `restore_state`
 # Null steps and restarts leave the parameters alone, which callers take for convergence. So an
 # update goes on until the loss falls, for this many iterations at the most.
 _IDLE_ITERATIONS = 50
@@ -37,7 +37,7 @@ class OptaxState(NamedTuple):
         status: a `Status`; ``MAX_ITER`` while further updates may still gain.
         version: of this layout.
         position: the new parameters, flat.
-        solver: the solver's own state.
+        solver: the leaves of a `Progress`.
     """
 
     count: Array  # type: ignore[assignment]
@@ -52,6 +52,32 @@ class OptaxState(NamedTuple):
     def grad(self) -> Any:
         """The gradient at the new parameters."""
         return self.gradient.grad
+
+
+class Progress(NamedTuple):
+    """What a run needs to go on. The stopping test gathers its evidence anew, so none is stored."""
+
+    nit: Array
+    nfev: Array
+    start: Array  # where the run began
+    top: Array  # the loss there
+    slopes: Array  # the steepest met along each coordinate
+    method: Any  # the method's state
+
+    @classmethod
+    def of(cls, run: Run) -> "Progress":
+        """The part of ``run`` to store."""
+        scales = run.scales
+        return cls(run.nit, run.tally.nfev, scales.start, scales.top, scales.slopes, run.state)
+
+    def into(self, run: Run) -> Run:
+        """``run``, which has just started, with this past."""
+        return run._replace(
+            nit=self.nit,
+            state=self.method,
+            tally=run.tally._replace(nfev=self.nfev),
+            scales=Scales(self.start, self.top, self.slopes),
+        )
 
 
 def _fits(method: Method) -> bool:
@@ -86,10 +112,10 @@ def as_optax(
         x = flat(layout, params)
         point = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
         task = task_for(Objective((), None, layout, chosen.ties))  # type: ignore[arg-type]
-        shapes = jax.tree.leaves(jax.eval_shape(_DRIVER.start_at, task, point, None))
+        shapes = jax.tree.leaves(Progress.of(jax.eval_shape(_DRIVER.start_at, task, point, None)))
         solver = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
         gradient, status = stored_gradient(layout, point.g), count(Status.MAX_ITER)
-        return OptaxState(count(0), point.f, gradient, status, count(_VERSION), x, solver)
+        return OptaxState(count(0), point.f, gradient, status, count(VERSION), x, solver)
 
     def update(
         updates: Any,
@@ -110,17 +136,19 @@ def as_optax(
 def _continued(task: Task, state: OptaxState, point: Point) -> Run:
     """The stored run; or, if the point or the loss is not the one it left, a run from the new one."""
     fresh = _DRIVER.start_at(task, point, None)
-    stored: Run = jax.tree.unflatten(jax.tree.structure(fresh), state.solver)
-    resumed = task.method.resume(task.context(), stored.state, point)  # type: ignore[attr-defined]
+    structure: Any = jax.tree.structure(Progress.of(fresh))
+    if len(state.solver) != structure.num_leaves:
+        raise ValueError(
+            "state is from another method, or from an earlier release. For the latter, pass "
+            "jaxbfgs.restore_state(optimizer, params, jax.tree.leaves(state))."
+        )
+    going = state.status == Status.MAX_ITER
+    stored = structure.unflatten(state.solver).into(fresh)
+    stored = stored._replace(status=jnp.where(going, fresh.status, state.status))
+    resumed = task.solver.resume(task.context(), stored.state, point)
     # The metric of a run that has ended is collapsed or broken, and is better forgotten.
-    fresh = fresh._replace(
-        state=select((state.count > 0) & (stored.status < 0), resumed, fresh.state)
-    )
-    noise = (
-        64
-        * task.objective.layout.eps
-        * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
-    )
+    fresh = fresh._replace(state=select((state.count > 0) & going, resumed, fresh.state))
+    noise = 64 * task.objective.eps * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
     same = jnp.all(point.x == state.position) & (jnp.abs(point.f - state.value) <= noise)
     return select(same, stored, fresh)
 
@@ -131,8 +159,12 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
     before = _continued(task, state, point)
 
     def idle(run: Run) -> Array:
-        gained = (run.tally.best.f < before.tally.best.f) & (run.nit > before.nit)
-        return (run.status < 0) & ~gained & (run.nit - before.nit < _IDLE_ITERATIONS)
+        # The state keeps no memory of reviews, so after one only a real gain ends the update.
+        reviewed, f = run.reviews.due > 0, run.tally.best.f
+        needed = jnp.where(reviewed, task.settings.tol * value_scale(f, run.scales.top - f), 0)
+        limit = jnp.where(reviewed, _options.default_iterations(layout.size), _IDLE_ITERATIONS)
+        gained = (f < point.f - needed) & (run.nit > before.nit)
+        return (run.status < 0) & ~gained & (run.nit - before.nit < limit)
 
     def iterate(run: Run) -> Run:
         return _DRIVER.service(task, _DRIVER.iterate(task, run), run.status == RUNNING)
@@ -154,5 +186,5 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
         jnp.where(run.status < 0, count(Status.MAX_ITER), run.status),
         state.version,
         landed.x,
-        tuple(jax.tree.leaves(run)),
+        tuple(jax.tree.leaves(Progress.of(run))),
     )

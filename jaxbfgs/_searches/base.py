@@ -48,6 +48,10 @@ class LineSearch:
         """Whether it departs from the papers' rules to save evaluations, so that methods may too."""
         return False
 
+    def past_rounding(self) -> "LineSearch":
+        """The form of the search that goes on where values no longer tell steps apart."""
+        return self
+
     def begin(self, line: Line, previous: Previous | None = None) -> Search:
         """The state before the first trial. A line that does not descend fails at once."""
         descends = (line.slope < 0) & (line.slope > -jnp.inf)

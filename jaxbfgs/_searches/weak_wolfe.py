@@ -13,6 +13,8 @@ from jaxbfgs._spec import require, spec, static
 # Enough doublings to pass the driver's threshold for an unbounded problem.
 _MAX_TRIALS = 128
 _LEAST, _MOST = 0.01, 16.0  # the factors by which a guess may change a step
+# Slopes alone fit a smooth function in a trial or two. More than this many mean a kink or noise.
+_TRIALS_BY_SLOPE = 4
 
 
 @spec
@@ -45,6 +47,17 @@ class WeakWolfe(LineSearch):
     def is_guided(self) -> bool:
         return self.interpolate
 
+    def past_rounding(self) -> LineSearch:
+        return ApproximateWolfe(self.c1, self.c2, True) if self.interpolate else self
+
+    def rise(self, search: Search, line: Line, point: Point, slope: Array) -> Array:
+        """The change of value at a trial, where the slope is ``slope``."""
+        return point.f - line.origin.f
+
+    def is_unresolved(self, search: Search, line: Line, width: Array) -> Array:
+        """Whether the steps in a bracket of this ``width`` can no longer be told apart."""
+        return width * line.slope >= -0.25 * float(jnp.finfo(width.dtype).eps) * abs(line.origin.f)
+
     def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
         t = one = jnp.ones_like(line.slope)
         if self.interpolate and previous is not None:
@@ -56,7 +69,7 @@ class WeakWolfe(LineSearch):
         t, (low, high) = search.t, search.memory
         eps = float(jnp.finfo(t.dtype).eps)
         slope = dot(point.g, line.direction)
-        rise = point.f - line.origin.f
+        rise = self.rise(search, line, point, slope)
         finite = jnp.abs(slope) < jnp.inf
         armijo = (rise < self.c1 * t * line.slope) & finite
         wolfe = slope > self.c2 * line.slope
@@ -71,12 +84,30 @@ class WeakWolfe(LineSearch):
             following = jnp.where(high < jnp.inf, 0.5 * (low + high), 2 * t)
         width = high - low
         hopeless = (
-            (width * line.slope >= -0.25 * eps * jnp.abs(line.origin.f))
+            self.is_unresolved(search, line, width)
             | (width <= eps**0.75 * low)
             | (search.trials >= _MAX_TRIALS - 1)
         )
         t = jnp.where(found, t, following)
         return Search(decide(found, hopeless), t, point, search.trials + 1, (low, high))
+
+
+@spec
+class ApproximateWolfe(WeakWolfe):
+    """The search of the safeguarded methods. It judges by slopes where rounding hides the values.
+
+    A smooth minimum fixes the value long before the gradient vanishes, and the stopping test needs
+    the gradient. Hager and Zhang call these the approximate Wolfe conditions.
+    """
+
+    def rise(self, search: Search, line: Line, point: Point, slope: Array) -> Array:
+        measured = point.f - line.origin.f
+        rounding = float(jnp.finfo(slope.dtype).eps) ** 0.75 * jnp.abs(line.origin.f)
+        hidden = (jnp.abs(measured) <= rounding) & (-search.t * line.slope <= rounding)
+        return jnp.where(hidden, 0.5 * search.t * (line.slope + slope), measured)
+
+    def is_unresolved(self, search: Search, line: Line, width: Array) -> Array:
+        return super().is_unresolved(search, line, width) & (search.trials >= _TRIALS_BY_SLOPE)
 
 
 def _within(factor: Array, least: float, most: float) -> Array:

@@ -105,8 +105,9 @@ class Separator(Program):
         # A point that is in the corral already can seem to help by a rounding error, and ruin it.
         residual = length(state.corral.residual)
         sliver = (0.01 * residual + 64 * jnp.finfo(point.dtype).eps) * residual
-        helps = _hull.improves(state.corral, unit(point)) > sliver
-        corral, taken = _hull.admit(state.corral, unit(point), tag, live & helps)
+        lifted = _hull.lift(unit(point))
+        helps = _hull.improves(state.corral, lifted) > sliver
+        corral, taken = _hull.admit(state.corral, lifted, tag, live & helps)
         contains = (length(_hull.combination(corral)) < task.tol) | (norm(point) == 0) & taken
         status = count(RUNNING)
         for holds, code in (

@@ -1,0 +1,174 @@
+"""What proves a point stationary: nearby gradients that cancel.
+
+A gradient ``g_i`` from ``x_i`` has the linearization error ``e_i = f(x) - f(x_i) - g_i.(x - x_i)``
+at the best point ``x``. For convex weights ``w``, a convex f obeys
+
+    f(z) >= f(x) - sum w_i e_i + (sum w_i g_i).(z - x)    for all z.
+
+If the gradients cancel, the gap is at most the weighted error, however far off the minimizer is.
+That takes no norm and no radius, so no affine change of the unknowns affects it. They must cancel
+in each coordinate to the rounding of that coordinate, because a column with a large offset hides a
+slope in the last digits of the gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs import _hull
+from jaxbfgs._arrays import dot, generic, matmul, norm, row_squares, row_sums
+from jaxbfgs._driver.state import Scales, Task, value_scale
+from jaxbfgs._objective.function import Point
+
+# The share of the tolerance that a certificate may use. On a curved kink the gap exceeds its bound.
+_GAP_SHARE = 0.25
+# Gradients cancel if they do so in this share of their digits. The rest is left to the rounding
+# of a long sum: 8,000 roundings in float64, and 50 in float32.
+_CANCELLED_DIGITS = 0.75
+# The roundings by which a coordinate or a value is uncertain.
+_ROUNDINGS = 4
+# A negative error shows that f is not convex, and then the bound is weaker than it looks.
+_CONCAVITY_PENALTY = 16
+
+
+class Limits(NamedTuple):
+    """What counts as small at the point under test, each in the units of the problem."""
+
+    centre: Point
+    scale: Array  # of the values
+    gap: Array  # the weighted error that proves the point stationary
+    nearby: Array  # the difference of values within which a sample is near
+    noise: Array  # the most by which a computed value may be wrong
+    radius: Array  # a length that the run knows to be sensible
+    extent: Array  # the same for each coordinate
+    steepest: Array  # for each coordinate, the slope that it has shown
+    rounding: Array  # for each coordinate, a few roundings of it
+    eps: float
+
+    @property
+    def cancelled(self) -> float:
+        """The share of its terms below which a sum is zero but for rounding."""
+        return self.eps**_CANCELLED_DIGITS
+
+    @property
+    def least_slope(self) -> Array:
+        """A slope that no unit could make matter."""
+        return self.eps**2 * self.scale / self.radius + jnp.finfo(self.scale.dtype).tiny
+
+    @property
+    def slopes(self) -> Array:
+        """The usual size of each entry of the gradient; a guess where none has shown."""
+        return jnp.where(self.steepest > self.least_slope, self.steepest, self.scale / self.radius)
+
+    @property
+    def slack(self) -> Array:
+        """The size of each entry of a gradient that is zero but for rounding."""
+        # The second bound keeps a steep penalty, once met, from excusing every other slope.
+        slack = jnp.minimum(self.cancelled * self.steepest, self.gap / self.extent)
+        return jnp.maximum(slack, self.least_slope)
+
+    def generic_move(self, salt: Array) -> Array:
+        """A move in general position that changes the value by about 1, and no unused coordinate."""
+        signed = 2 * generic(self.steepest.size, self.steepest.dtype, salt) - 2
+        return jnp.where(self.steepest > self.least_slope, signed / self.steepest, 0)
+
+    def with_slopes(self, slopes: Array) -> "Limits":
+        """The limits once probes have shown these ``slopes`` too."""
+        return self._replace(steepest=jnp.maximum(self.steepest, slopes))
+
+
+def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
+    """The limits at ``centre``."""
+    tol, eps, f = task.settings.tol, task.objective.eps, centre.f
+    extent = scales.extent(centre.x)
+    radius = norm(extent)
+    steepest = scales.with_slope(centre.g).slopes
+    terms = dot(steepest, extent)
+    scale = value_scale(f, jnp.maximum(scales.top - f, terms))
+    scale = jnp.where(scale > 0, scale, 1)
+    nearby = jnp.sqrt(tol) * scale
+    noise = _ROUNDINGS**2 * eps * (jnp.abs(scales.top) + terms)
+    limits = Limits(
+        centre=centre,
+        scale=scale,
+        gap=_GAP_SHARE * tol * scale + jnp.finfo(f.dtype).tiny,
+        nearby=nearby,
+        noise=jnp.minimum(noise, nearby) + eps**_CANCELLED_DIGITS * (1 + jnp.abs(f)),
+        radius=radius,
+        extent=jnp.where(extent > 0, extent, radius),
+        steepest=steepest,
+        rounding=extent,
+        eps=eps,
+    )
+    size = jnp.maximum(jnp.abs(centre.x), jnp.minimum(scale / limits.slopes, radius))
+    return limits._replace(rounding=_ROUNDINGS * eps * size)
+
+
+def value_rounding(limits: Limits, g: Array) -> Array:
+    """The change of value that rounding explains, where the gradient is ``g``, or a row of it.
+
+    Rounding that exceeds what is near hides the answer, and excuses no more than that.
+    """
+    own = _ROUNDINGS * limits.eps * jnp.abs(limits.centre.f)
+    return jnp.minimum(own + 2 * matmul(jnp.abs(g), limits.rounding), limits.nearby)
+
+
+class Comparison(NamedTuple):
+    """How an evaluation, or each of a stack, stands to the centre."""
+
+    rise: Array  # of the value
+    rounding: Array  # of the value
+    error: Array  # the linearization error beyond rounding, in units of the gap
+    is_near: Array
+
+
+def compare(limits: Limits, points: Point) -> Comparison:
+    """Compare ``points`` with the centre."""
+    centre = limits.centre
+    away = points.x - jnp.broadcast_to(centre.x, points.x.shape)
+    there, here = row_sums(points.g * away), matmul(away, centre.g)
+    # For a convex f the rise lies between the slopes at the two ends, which are free of the noise
+    # in values. But a jump, such as a constant penalty, shows in the values alone.
+    measured = points.f - centre.f
+    rise = jnp.clip(measured, jnp.minimum(here, there), jnp.maximum(here, there))
+    rise = jnp.where(jnp.abs(measured - rise) <= limits.noise, rise, measured)
+    rounding = value_rounding(limits, points.g)
+    error = jnp.maximum(there - rise - rounding, _CONCAVITY_PENALTY * (rise - there - rounding))
+    error = jnp.maximum(error, 0) / limits.gap
+    is_near = (jnp.abs(rise) <= limits.nearby + rounding) & (error * limits.eps < 1)
+    return Comparison(rise, rounding, error, is_near)
+
+
+def mean_slopes(points: Point, comparison: Comparison, weights: Array | float) -> Array:
+    """The weighted mean size of each entry of the nearby gradients."""
+    weights = jnp.where(comparison.is_near, weights, jnp.zeros_like(points.f))
+    sizes = jnp.where(comparison.is_near[:, None], jnp.abs(points.g), 0)
+    return matmul(weights, sizes) / jnp.maximum(jnp.sum(weights), 1)
+
+
+def as_rows(points: Point, comparison: Comparison, units: Array) -> Array:
+    """Rows for `_hull`: a combination that is zero but for a positive last entry is a certificate.
+
+    The ``units`` of the gradient's entries serve only the condition of the search for it.
+    """
+    gradients = points.g / jnp.broadcast_to(units, points.g.shape)
+    return jnp.concatenate([gradients, (1 - comparison.error)[..., None]], axis=-1)
+
+
+def shortfall(limits: Limits, corral: _hull.Corral, units: Array) -> Array:
+    """What is left of the corral's gradients, over what rounding explains: at most 1 is proof."""
+    weights = _hull.convex_weights(corral)
+    left, terms = matmul(weights, corral.points), matmul(weights, jnp.abs(corral.points))
+    ratios = left[:-1] / (limits.slack / units + limits.cancelled * terms[:-1])
+    return jnp.where(left[-1] > 0, _mean_size(ratios), jnp.inf)
+
+
+def shortfall_alone(limits: Limits, g: Array) -> Array:
+    """The `shortfall` of a gradient by itself, or of each row of ``g``."""
+    return _mean_size(g / jnp.broadcast_to(limits.slack, g.shape))
+
+
+def _mean_size(v: Array) -> Array:
+    size = jnp.sqrt(row_squares(v) / v.shape[-1])
+    return jnp.where(size < jnp.inf, size, jnp.inf)

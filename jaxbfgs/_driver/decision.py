@@ -1,0 +1,206 @@
+"""Whether a run stops, restarts its method or goes on.
+
+A run is reviewed when its method fails or gains little. In order:
+
+| finding | decision |
+| --- | --- |
+| the gradient is small, as near a smooth minimum | go on for a while, without a test |
+| a certificate, and no doubt about flat ground | stop: `STATIONARY` |
+| a certificate, but flat ground falls or curves | restart from there |
+| no certificate, and the method still gains | go on |
+| no certificate, and it does not | restart; after too many in vain, stop: `STALLED` |
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._arrays import count, is_finite, peak, select
+from jaxbfgs._batch.program import RUNNING
+from jaxbfgs._driver import certificate, metric, probes
+from jaxbfgs._driver.certificate import Limits
+from jaxbfgs._driver.result import Status
+from jaxbfgs._driver.state import (
+    NEVER,
+    Run,
+    Task,
+    count_iteration,
+    is_sound,
+    may_evaluate,
+    measure,
+    runaway_factor,
+)
+from jaxbfgs._methods.base import Step
+
+# Between two reviews a run grows by one part in this many, so that they stay a small share of it.
+_REVIEW_INTERVAL = 16
+# A method that gains less than this share of the gap between two tests has stopped gaining.
+_STAGNANT = 1 / 16
+# The rays along which any test may probe: enough for a certificate in a dozen dimensions.
+_LEAST_RAYS = 24
+# A gradient whose entries are below this share of their usual size is not one at a kink.
+_SMOOTH = 1e-3
+# The iterations in which a run from beside a saddle finds the way down, beyond one review interval.
+_CONFIRMATION = 40
+# After each restart that gains nothing, the next begins this many times as high above the best point.
+_RESTART_SPREAD = 100
+
+
+def ending(task: Task, run: Run, otherwise: Array | int) -> Array:
+    """The status that values and budgets impose, in order of precedence."""
+    settings, tally = task.settings, run.tally
+    endings = (
+        (~(tally.lowest < jnp.inf), Status.NONFINITE),
+        (tally.lowest == -jnp.inf, Status.UNBOUNDED),
+        (tally.lowest <= settings.f_target, Status.TARGET_REACHED),
+        (tally.lowest <= tally.halt, Status.UNBOUNDED),
+        (run.nit >= settings.maxiter, Status.MAX_ITER),
+        (tally.nfev >= settings.maxfev, Status.MAX_EVALS),
+    )
+    status = count(otherwise)
+    for holds, code in reversed(endings):
+        status = jnp.where(holds, count(code), status)
+    return status
+
+
+def wants_review(task: Task, run: Run, step: Step, scale: Array) -> Array:
+    """Whether an iteration gained so little, against the ``scale`` of values, that a review is due."""
+    settings, f = task.settings, run.tally.lowest
+    small = step.gain < settings.trigger * scale
+    small &= f - settings.f_target > settings.grace * scale
+    if task.method.safeguards:  # their search would go on below the rounding of values
+        small |= step.gain < task.objective.eps * jnp.abs(f)
+    return small & (run.nit >= run.reviews.due) | (run.nit >= run.reviews.deadline)
+
+
+def review(task: Task, run: Run, active: Array) -> Run:
+    """Attend to a run whose method has failed or gains little, if ``active``."""
+    limits = certificate.limits_at(task, run.scales, run.tally.best)
+    points, size = run.samples.points, limits.centre.x.size
+    alone = jnp.where(points.f < jnp.inf, certificate.shortfall_alone(limits, points.g), jnp.inf)
+    # Near a smooth minimum one gradient becomes a certificate by itself, with twice the digits that
+    # the values needed. Wait for that, but no longer than it would take 2n probes to surround it.
+    reviews, interval = run.reviews, 1 + run.nit // _REVIEW_INTERVAL
+    smooth = (peak(limits.centre.g / limits.slopes) < _SMOOTH) & ~run.failed & ~is_certified(run)
+    granted = run.nit + 2 * jnp.minimum(size, run.nit - reviews.began)
+    deadline = jnp.where(reviews.deadline == NEVER, granted, reviews.deadline)
+    converging = smooth & (jnp.min(alone) > 1) & (run.nit < deadline)
+    reviews = reviews._replace(
+        due=run.nit + jnp.where(converging, jnp.minimum(interval, 2 + size // 4), interval),
+        deadline=jnp.where(converging, deadline, NEVER),
+    )
+    run = run._replace(status=count(RUNNING), reviews=reviews)
+    testing = active & ~converging
+    return lax.cond(testing, lambda run: _test(task, run, limits, testing), lambda run: run, run)
+
+
+def is_certified(run: Run) -> Array:
+    """Whether the last certificate covers the best point."""
+    return run.tally.best.f >= run.reviews.bound
+
+
+class _Finding(NamedTuple):
+    """What a search for a certificate showed."""
+
+    limits: Limits
+    attempt: probes.Attempt
+    proved: Array
+    is_new: Array  # whether no earlier certificate covered the point
+    stuck: Array  # whether there is no certificate, and no hope in the method as it is
+    resolution: Array  # the least gain that counts
+
+
+def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, _Finding]:
+    """Seek a certificate, unless an earlier one still holds."""
+    reviews, before, is_new = run.reviews, run.tally.best.f, ~is_certified(run)
+    value = task.solver.iterate(run.state).f
+    progress = jnp.abs(reviews.value - value)
+    stuck = run.failed | (progress <= _STAGNANT * limits.gap)
+    # A probe costs a few iterations, so a run earns them by its length. Most go before a restart.
+    most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
+    earned = jnp.where(stuck & task.method.safeguards, most, run.nit // _REVIEW_INTERVAL)
+
+    run, limits = probes.check_gradient(task, run, limits, active)
+    attempt = probes.seek_certificate(task, run, limits, _LEAST_RAYS + earned, is_new, active)
+    proved = ~is_new | (attempt.shortfall <= 1)
+    resolution = 0.5 * limits.gap + certificate.value_rounding(limits, limits.centre.g)
+    reviews = reviews._replace(
+        due=reviews.due + jnp.where(stuck, 0, attempt.support),  # each gradient cost an iteration
+        value=value,
+        bound=jnp.where(proved & is_new, before - 2 * resolution, reviews.bound),
+        shortfall=jnp.where(is_new, attempt.shortfall, reviews.shortfall),
+        confirming=reviews.confirming & ~is_new,
+    )
+    scales = run.scales.with_slope(attempt.slopes)
+    run = run._replace(tally=attempt.tally, samples=attempt.samples, scales=scales, reviews=reviews)
+    # A method that gains less than the probes do is as good as stuck.
+    stuck = active & ~proved & (stuck | (progress < before - run.tally.best.f))
+    limits = limits.with_slopes(attempt.slopes)
+    return run, _Finding(limits, attempt, active & proved, is_new, stuck, resolution)
+
+
+def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
+    """Run the stopping test, and decide by the table above."""
+    run, (limits, attempt, proved, is_new, stuck, resolution) = _certify(task, run, limits, active)
+    if not task.method.safeguards:
+        return _conclude(task, run, proved, run.failed)
+
+    flat = probes.flat_coordinates(limits, attempt.slopes)
+    doubtful = proved & ((attempt.support <= flat.size) | jnp.any(flat))
+    W = metric.whitening(task, run.samples, limits, every=stuck, low=doubtful)
+    unexplored = jnp.where(doubtful, metric.unexplored(limits, W, run.tally.nfev), 0)
+    flats = probes.search_flats(task, run, limits, flat, unexplored, proved)
+    # A saddle rises in most directions. Only a run from one of them shows whether it leads back.
+    confirm = (peak(flats.edge) > 0) & is_new & ~flats.descended
+    stationary = proved & ~flats.descended & ~confirm & may_evaluate(task, flats.tally)
+
+    gained = run.reviews.restarted - flats.tally.best.f > resolution
+    fruitless = jnp.where(gained, 0, run.reviews.fruitless + 1)
+    fruitless = jnp.where(stuck, fruitless, run.reviews.fruitless)
+    run = run._replace(tally=flats.tally, reviews=run.reviews._replace(fruitless=fruitless))
+    run = _conclude(task, run, stationary, stuck & (fruitless > task.method.patience))
+
+    def restart(run: Run) -> Run:
+        # From a kink itself the first search would fail, so with no way down, step off it.
+        rise = limits.nearby / flat.size * _RESTART_SPREAD ** fruitless.astype(limits.gap.dtype)
+        aside = jnp.clip(rise * limits.generic_move(run.tally.nfev), -limits.extent, limits.extent)
+        move, moved = jnp.where(confirm, flats.edge, aside), confirm | stuck & ~attempt.descended
+        return _restart(task, run, move, moved, metric.restart_factor(limits, W), confirm)
+
+    return lax.cond((run.status == RUNNING) & (stuck | proved), restart, lambda run: run, run)
+
+
+def _conclude(task: Task, run: Run, stationary: Array, gives_up: Array) -> Run:
+    """The run with its status after a test."""
+    best = run.tally.best
+    stalled = jnp.where(is_finite(best.g), count(Status.STALLED), count(Status.NONFINITE))
+    status = ending(task, run, jnp.where(gives_up, stalled, RUNNING))
+    runaway = peak(best.x) > runaway_factor(best) * jnp.maximum(peak(run.scales.start), 1)
+    status = jnp.where(runaway, count(Status.UNBOUNDED), status)
+    status = jnp.where(stationary, count(Status.STATIONARY), status)
+    return run._replace(status=status, failed=jnp.asarray(False))
+
+
+def _restart(task: Task, run: Run, move: Array, moved: Array, factor: Array, confirm: Array) -> Run:
+    """Start afresh at the best point, or ``move`` from it if ``moved``. That is an iteration."""
+    tally, point = measure(task, run.tally, run.tally.best.x + move, move, moved)
+    point = select(moved & is_sound(point), point, tally.best)
+    deadline = run.nit + _CONFIRMATION + run.nit // _REVIEW_INTERVAL
+    reviews = run.reviews._replace(
+        deadline=jnp.where(confirm, deadline, NEVER),
+        value=jnp.full_like(point.f, jnp.inf),
+        began=run.nit,
+        restarted=tally.best.f,
+        confirming=confirm,
+        hess_inv=None if run.reviews.hess_inv is None else task.solver.hess_inv(run.state),
+    )
+    run = run._replace(
+        state=task.solver.restart(task.context(), run.state, point, factor),
+        tally=tally,
+        samples=run.samples.add(point),
+        scales=run.scales._replace(top=jnp.maximum(run.scales.top, point.f)),
+        reviews=reviews,
+    )
+    run = count_iteration(task, run, tally.best, jnp.zeros_like(point.f), jnp.asarray(True))
+    return run._replace(status=ending(task, run, RUNNING))

@@ -1,0 +1,279 @@
+"""The evaluations that the stopping test makes for itself.
+
+- `check_gradient`: whether autodiff's gradient at the best point can be trusted.
+- `seek_certificate`: gradients that complete a certificate, or else a way down.
+- `search_flats`: a way down where gradients say nothing, as on a plateau or at a saddle.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs import _hull
+from jaxbfgs._arrays import count, dot, generic, get_row, length, peak, put_row, select
+from jaxbfgs._driver import certificate, metric
+from jaxbfgs._driver.certificate import Comparison, Limits
+from jaxbfgs._driver.rays import SHRINK, Plan, descends, search_ray
+from jaxbfgs._driver.samples import Samples
+from jaxbfgs._driver.state import Run, Tally, Task, is_sound, may_evaluate, measure
+from jaxbfgs._objective.function import Point
+
+# The factor by which a probe may outdo the last, and pass the run's extent in an unexplored direction.
+_GROWTH = 8
+# Flat ground is searched to this multiple of a coordinate's extent, as its unit may be unknown.
+_FLAT_REACH = 1e6
+# The times that a ray may start over without the coordinates that proved not to be flat.
+_RETRIES = 4
+# A probe for a saddle aims at a rise of this many gaps: enough for a method to notice a way down.
+_SADDLE_RISE = 100
+# The papers' algorithms must not escape, so their probes gain at most this share of the gap.
+_PAPERS_SHARE = 1 / 16
+# A search for a certificate starts over in new units when a gradient is this many times the old.
+_OUTGROWN = 1e3
+
+
+def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, Limits]:
+    """The run and the limits with a true subgradient at the centre, and no sample in doubt.
+
+    Exactly on a kink autodiff may give NaN, or a vector that is no subgradient at all. A true one
+    lies between the gradients a few roundings to either side.
+    """
+    centre = limits.centre
+    offset = limits.rounding * generic(centre.x.size, centre.x.dtype)
+    # So short a move changes a smooth gradient by far less than a quarter of its digits.
+    margin = limits.eps**0.25 * limits.slopes
+    Carry = tuple[Tally, Array, Point, Point]
+
+    def is_between(one: Point, other: Point) -> Array:
+        below, above = jnp.fmin(one.g, other.g) - centre.g, centre.g - jnp.fmax(one.g, other.g)
+        return peak(jnp.maximum(jnp.maximum(below, above), 0) / margin) <= 1
+
+    def undecided(carry: Carry) -> Array:
+        tally, sides, *found = carry
+        return (
+            active & (sides < 2) & ((sides == 0) | ~is_between(*found)) & may_evaluate(task, tally)
+        )
+
+    def try_side(carry: Carry) -> Carry:
+        tally, sides, first, _ = carry
+        move = jnp.where(sides == 0, offset, -offset)
+        tally, point = measure(task, tally, centre.x + move, move)
+        return tally, sides + 1, select(sides == 0, point, first), point
+
+    start = run.tally, count(0), centre, centre
+    tally, _, first, second = lax.while_loop(undecided, try_side, start)
+    beside = select(is_sound(first), first, second)
+    replaced = ~is_between(first, second) & is_sound(beside)
+    centre = centre._replace(g=jnp.where(replaced, beside.g, centre.g))
+    # The other samples may lie on the same kink.
+    samples = run.samples.distrusted(active & replaced)
+    samples = samples.add(second, active & replaced).add(centre, active)
+    best = select(tally.best.f == centre.f, centre, tally.best)
+    return run._replace(tally=tally._replace(best=best), samples=samples), limits._replace(
+        centre=centre
+    )
+
+
+class Attempt(NamedTuple):
+    """The outcome of `seek_certificate`."""
+
+    tally: Tally
+    samples: Samples
+    shortfall: Array  # at most 1 is proof
+    near: Array  # which samples are near
+    slopes: Array  # the size of each entry of the nearby gradients
+    support: Array  # how many gradients it combines: n + 1 surround the point
+    descended: Array
+    rays: Array  # how many are left
+    going: Array
+
+
+class _Hull(NamedTuple):
+    corral: _hull.Corral
+    rows: Array
+    t: Array  # the first step on the next ray
+    going: Array
+
+
+def seek_certificate(
+    task: Task, run: Run, limits: Limits, rays: Array, needed: Array, active: Array
+) -> Attempt:
+    """Combine the samples, and probe along at most ``rays`` rays for the gradients that are missing.
+
+    This is a level method. While no combination is a certificate, the samples' cutting planes
+    leave a step that might gain the whole gap. A probe toward it finds descent, or a plane that
+    cuts it off. If no certificate is ``needed``, this only finds the nearby slopes.
+    """
+    size, dtype = limits.centre.x.size, limits.centre.x.dtype
+    slots = min(size + 1, run.samples.capacity)
+
+    def in_new_units(attempt: Attempt) -> Attempt:
+        points = attempt.samples.points
+        comparison = certificate.compare(limits, points)
+        slopes = certificate.mean_slopes(points, comparison, 1.0)
+        known = limits.with_slopes(slopes)
+        # A gradient with a large error can get only a small weight.
+        weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
+        units = size**0.5 * jnp.maximum(weighted, known.slack)
+        rows = certificate.as_rows(points, comparison, units)
+        corral, one = _hull.empty(slots, size, dtype), jnp.ones((), dtype)
+        start = (
+            attempt._replace(slopes=slopes, near=comparison.is_near),
+            _Hull(corral, rows, one, needed),
+        )
+        end = lax.while_loop(
+            lambda carry: carry[1].going, lambda carry: _extend(task, known, units, *carry), start
+        )[0]
+        return end._replace(going=end.going & needed)
+
+    no, near = jnp.asarray(False), jnp.zeros(run.samples.capacity, bool)
+    start = Attempt(
+        run.tally,
+        run.samples,
+        jnp.full((), jnp.inf, dtype),
+        near,
+        limits.steepest,
+        count(0),
+        no,
+        rays,
+        active,
+    )
+    return lax.while_loop(lambda attempt: attempt.going, in_new_units, start)
+
+
+def _extend(
+    task: Task, limits: Limits, units: Array, attempt: Attempt, hull: _Hull
+) -> tuple[Attempt, _Hull]:
+    """Find the best combination so far and, unless it is a certificate, probe against it."""
+    enough = 0.5 / peak(units / limits.slack)
+    corral = _hull.shorten(hull.corral, hull.rows, attempt.near, enough)
+    shortfall = certificate.shortfall(limits, corral, units)
+    residual = length(corral.residual)
+    changed = (residual < length(hull.corral.residual)) & (residual > 0)
+
+    # Along ``way`` the planes fall with the slope ``fall``, and so by the whole gap at t = 1 / fall.
+    way = corral.residual[:-1] / length(corral.residual[:-1])
+    fall = residual / length(corral.residual[:-1]) * residual
+
+    def judge(point: Point, comparison: Comparison) -> tuple[Array, Array]:
+        slope = dot(point.g / units, way)
+        is_low = comparison.rise <= limits.gap + comparison.rounding
+        cuts = (slope >= (comparison.error - 0.5) * fall) & (is_low | (comparison.error < 1))
+        short = ~cuts & is_low & (slope < 0)
+        return cuts & comparison.is_near | descends(limits, comparison) & ~short, short
+
+    longest = jnp.full_like(fall, jnp.inf) if task.method.safeguards else _PAPERS_SHARE / fall
+    tally, samples = attempt.tally, attempt.samples
+    probing = (shortfall > 1) & changed & (attempt.rays > 0)
+    direction, aim = limits.gap * way / units, 0.25 * limits.gap
+    first = jnp.minimum(jnp.minimum(hull.t, 1 / fall), limits.radius / peak(direction))
+    # A few roundings in a new direction each time keep the probes off the kinks themselves.
+    plan = Plan(direction, first, _GROWTH, longest, aim, judge, jitter=limits.rounding)
+    ray = search_ray(task, limits, tally, plan, probing)
+
+    row, usable = certificate.as_rows(ray.point, ray.comparison, units), ray.comparison.is_near
+    going = usable & ~ray.descended
+    outgrown = peak(row[:-1]) > _OUTGROWN * (1 + ray.comparison.error)
+    reached = jnp.abs(dot(row[:-1], way)) * ray.t
+    hull = _Hull(
+        corral,
+        put_row(hull.rows, samples.next, row),
+        ray.t * jnp.clip(lax.rsqrt(2 * reached), SHRINK[1], _GROWTH),
+        going & ~outgrown,
+    )
+    support = jnp.sum(corral.tags != _hull.FREE, dtype=jnp.int32)
+    slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(ray.point.g), 0))
+    near = put_row(attempt.near, samples.next, usable, usable)
+    return Attempt(
+        ray.tally,
+        samples.add(ray.point, usable),
+        shortfall,
+        near,
+        slopes,
+        support,
+        ray.descended,
+        attempt.rays - 1,
+        going,
+    ), hull
+
+
+class Flats(NamedTuple):
+    """The outcome of `search_flats`."""
+
+    tally: Tally
+    descended: Array
+    edge: Array  # a move from the centre to where the value begins to rise; zero if it never did
+
+
+class _FlatSearch(NamedTuple):
+    flats: Flats
+    ray: Array
+    retries: Array  # how often this ray has started over
+    moving: Array  # the coordinates that it still moves
+
+
+def _lengths(limits: Limits) -> Array:
+    """For each coordinate, a move that should show whether it matters."""
+    return jnp.maximum(limits.extent, jnp.minimum(limits.scale / limits.slopes, limits.radius))
+
+
+def _unused(limits: Limits) -> Array:
+    """The coordinates whose slopes have all been too slight to change the value."""
+    return limits.steepest * _lengths(limits) <= _SADDLE_RISE * limits.gap
+
+
+def flat_coordinates(limits: Limits, slopes: Array) -> Array:
+    """Those that are unused, or whose nearby ``slopes`` are nothing beside their usual ones."""
+    return _unused(limits) | (slopes <= metric.floor(limits))
+
+
+def search_flats(
+    task: Task, run: Run, limits: Limits, flat: Array, unexplored: Array, active: Array
+) -> Flats:
+    """Search where a certificate rests on gradients that are zero, until the value falls or rises.
+
+    First come the ``flat`` coordinates: back toward the start, as the way onto a plateau is also a
+    way off it, and then either way. Last is the direction ``unexplored``, either way.
+    """
+    centre = limits.centre
+    back = jnp.where(flat, run.scales.start - centre.x, 0)
+    aside = jnp.where(flat, generic(flat.size, back.dtype) * _lengths(limits), 0)
+    coordinates = [(back, 1), (aside, _FLAT_REACH), (-aside, _FLAT_REACH)]
+    rays = [*coordinates, (unexplored, _GROWTH), (-unexplored, _GROWTH)]
+    directions = jnp.stack([direction for direction, _ in rays])
+    reach = jnp.asarray([longest for _, longest in rays], back.dtype)
+    # Mere rounding must not carry the answer far along a direction in which it is free.
+    aim, margin = _SADDLE_RISE * limits.gap, limits.gap + limits.noise
+
+    def judge(point: Point, comparison: Comparison) -> tuple[Array, Array]:
+        level = comparison.rise <= limits.gap + comparison.rounding
+        return (point.f < centre.f - margin) | ~level & comparison.is_near, level
+
+    def try_ray(search: _FlatSearch) -> _FlatSearch:
+        direction = jnp.where(search.moving, get_row(directions, search.ray), 0)
+        first, longest = jnp.ones_like(aim), get_row(reach, search.ray)
+        plan = Plan(direction, first, _FLAT_REACH, longest, aim, judge, margin=margin)
+        ray = search_ray(task, limits, search.flats.tally, plan, active)
+        rose = ray.comparison.is_near & ~judge(ray.point, ray.comparison)[1] & (direction != 0)
+        rose &= ~flat | (jnp.abs(ray.point.g) > metric.floor(limits))
+        # A run that has moved along a coordinate has not stayed on a saddle of it.
+        by_coordinate = search.ray < len(coordinates)
+        doubted = rose & (_unused(limits) | ~by_coordinate)
+        edge = jnp.where(doubted, ray.t * direction, search.flats.edge)
+        # The coordinates that climb may hide a way down along the others.
+        climbing = rose & (ray.point.g * direction > 0)
+        again = by_coordinate & jnp.any(climbing) & (search.retries < _RETRIES)
+        return _FlatSearch(
+            Flats(ray.tally, ray.tally.best.f < centre.f - margin, edge),
+            search.ray + count(~again),
+            jnp.where(again, search.retries + 1, 0),
+            search.moving & ~climbing | ~again,
+        )
+
+    def unfinished(search: _FlatSearch) -> Array:
+        return active & (search.ray < len(rays)) & ~search.flats.descended
+
+    flats = Flats(run.tally, jnp.asarray(False), jnp.zeros_like(back))
+    start = _FlatSearch(flats, count(0), count(0), jnp.ones_like(flat))
+    return lax.while_loop(unfinished, try_ray, start).flats
