@@ -16,36 +16,40 @@ ALL = {
 }
 
 
-def fun(p, centre, kink):
-    away = jnp.append(p["w"], p["b"]) - centre
+def fun(p, centre, kink, offset=0.0):
+    """With an offset, the first unknown is in a small unit and is entangled with the last."""
+    w = p["w"].at[0].divide(1 + offset)
+    away = jnp.append(w, p["b"] + offset * w[0]) - centre
     return jnp.sum(jnp.arange(1, 4, dtype=away.dtype) * away**2) + kink * jnp.abs(away).max(), away
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_contract(name, strict):
-    """One compilation: float32 pytrees under jit and vmap, with budgets and a NaN trial."""
-    centre = np.array([1, 2, 3, 1, 1, np.nan], np.float32)
-    kink = np.array([0, 1, 1, 1, 1, 0], np.float32)
+    """One compilation: float32 pytrees under jit and vmap, with budgets, NaN and raw units."""
+    centre = np.array([1, 2, 3, 1, 1, np.nan, 1, 1], np.float32)
+    kink = np.array([0, 1, 1, 1, 1, 0, 0, 1], np.float32)
+    offset = np.array([0, 0, 0, 0, 0, 0, 300, 300], np.float32)
     maxiter, maxfev = (
-        np.array([500, 500, 2, 500, 0, 500]),
-        np.array([5000, 5000, 5000, 4, 5000, 5000]),
+        np.array([500, 500, 2, 500, 0, 500, 500, 500]),
+        np.array([5000, 5000, 5000, 4, 5000, 5000, 5000, 5000]),
     )
     x0 = {"w": jnp.array([-1, 0.5], jnp.float32), "b": jnp.float32(0.2)}
 
-    def solve(centre, kink, maxiter, maxfev):
+    def solve(centre, kink, offset, maxiter, maxfev):
         options = {"method": ALL[name], "maxiter": maxiter, "maxfev": maxfev, "history": 4}
-        return jaxbfgs.minimize(fun, x0, (centre, kink), has_aux=True, **options)
+        return jaxbfgs.minimize(fun, x0, (centre, kink, offset), has_aux=True, **options)
 
-    found = jax.device_get(jax.jit(jax.vmap(solve))(centre, kink, maxiter, maxfev))
+    found = jax.device_get(jax.jit(jax.vmap(solve))(centre, kink, offset, maxiter, maxfev))
     assert found.status[0] == Status.STATIONARY and found.fun[0] < 1e-5
     assert found.fun[1] < 1e-2 and (found.fun[1] < 1e-4 or not found.success[1])
-    assert found.status[2:].tolist() == [
+    assert found.status[2:6].tolist() == [
         Status.MAX_ITER,
         Status.MAX_EVALS,
         Status.MAX_ITER,
         Status.NONFINITE,
     ]
-    assert found.nit[[2, 4]].tolist() == [2, 0] and found.nfev[3:].tolist() == [4, 1, 1]
+    assert found.nit[[2, 4]].tolist() == [2, 0] and found.nfev[3:6].tolist() == [4, 1, 1]
+    assert (found.fun[6:][found.success[6:]] < 1e-3).all()
     assert found.x["w"].dtype == found.x["b"].dtype == found.fun.dtype == np.float32
     assert (found.fun[:5] <= found.history.fun[:5, 0]).all()
     np.testing.assert_allclose(found.aux[:5, 2], found.x["b"][:5] - centre[:5], atol=1e-6)

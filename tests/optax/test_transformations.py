@@ -115,14 +115,14 @@ def test_stack_loss_and_resuming_from_plain_arrays(data, tmp_path):
     assert p.fun(straight[0], *p.args) == pytest.approx(14518 / 345, rel=1e-8)
 
 
-def test_the_stored_layout_is_that_of_version_1():
+def test_the_stored_layout_is_that_of_version_2():
     """A change here breaks saved states: raise the version and migrate the old layout."""
     state = as_optax().init(jnp.zeros(2))
     layout = " ".join(
         leaf.dtype.kind + "x".join(map(str, leaf.shape)) for leaf in jax.tree.leaves(state)
     )
-    assert state.version == 1 and layout == (
-        "i f f2 i i f2 i b i f2 f f2 f2 f i f f2 f f2 i f f f2x2 b f2 f f2 f i f13x5 f2 f f f i f f i f"
+    assert state.version == 2 and layout == (
+        "i f f2 i i f2 i i f2 f f2 f2 f f2 f2 f i f f2 f f2 i f f f2x2 f2 b"
     )
 
 
