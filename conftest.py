@@ -1,10 +1,16 @@
 """Settings for all tests, the docstrings' examples included."""
 
+import importlib.metadata
 import os
 
 # Nearly all the time of the tests is compilation, so they skip LLVM's optimizations. Those that run
 # in a process of their own use the settings that users get.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# XLA's older emitters compile up to three times faster. Later releases abort on the unknown flag.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

@@ -99,6 +99,7 @@ def _optimum(X: np.ndarray, y: np.ndarray, which: int) -> float:
     X, y = X.astype(float), y.astype(float)
     Q = np.linalg.qr(np.column_stack([X[:, 0], X[:, 1:] - X[0, 1:]]))[0]
     name, term = LOSSES[which], _terms(np)[which]
+    y = y if name in ("logistic", "poisson") else y - y[0]
     if name == "squares":
         return term(Q @ (y @ Q), y).sum()
     if name in ("absolute", "quantile"):

@@ -59,7 +59,7 @@ def python():
     started = []
 
     def start(*arguments, **environment):
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
         process = subprocess.Popen(
             [sys.executable, *map(str, arguments)],
             env={**inherited, "PYTHONPATH": str(ROOT), **environment},

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs import _hull
-from jaxbfgs._arrays import dot, generic, matmul, norm, row_squares, row_sums
+from jaxbfgs._arrays import dot, generic, matmul, row_squares, row_sums
 from jaxbfgs._driver.state import Scales, Task, value_scale
 from jaxbfgs._objective.function import Point
 
@@ -26,6 +26,9 @@ _GAP_SHARE = 0.25
 # Gradients cancel if they do so in this share of their digits. The rest is left to the rounding
 # of a long sum: 8,000 roundings in float64, and 50 in float32.
 _CANCELLED_DIGITS = 0.75
+# A run that starts at a minimum of zero sees no values to take a scale from. This power of the
+# rounding, times the terms that cancel in the value, is the least that keeps their rounding near.
+_TERM_DIGITS = 0.4
 # The roundings by which a coordinate or a value is uncertain.
 _ROUNDINGS = 4
 # A negative error shows that f is not convex, and then the bound is weaker than it looks.
@@ -81,20 +84,21 @@ class Limits(NamedTuple):
 def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
     """The limits at ``centre``."""
     tol, eps, f = task.settings.tol, task.objective.eps, centre.f
-    extent = scales.extent(centre.x)
-    radius = norm(extent)
+    extent, radius = scales.extent(centre.x), scales.radius(centre.x)
     steepest = scales.with_slope(centre.g).slopes
     terms = dot(steepest, extent)
-    scale = value_scale(f, jnp.maximum(scales.top - f, terms))
+    scale = jnp.maximum(value_scale(f, scales.top - f), jnp.minimum(eps**_TERM_DIGITS * terms, 1))
     scale = jnp.where(scale > 0, scale, 1)
     nearby = jnp.sqrt(tol) * scale
     noise = _ROUNDINGS**2 * eps * (jnp.abs(scales.top) + terms)
+    # Terms may also cancel out of sight, in units that the values do not show.
+    hidden = jnp.maximum(eps**_CANCELLED_DIGITS * jnp.abs(f), jnp.minimum(tol, eps**0.5))
     limits = Limits(
         centre=centre,
         scale=scale,
         gap=_GAP_SHARE * tol * scale + jnp.finfo(f.dtype).tiny,
         nearby=nearby,
-        noise=jnp.minimum(noise, nearby) + eps**_CANCELLED_DIGITS * (1 + jnp.abs(f)),
+        noise=jnp.minimum(noise, nearby) + hidden,
         radius=radius,
         extent=jnp.where(extent > 0, extent, radius),
         steepest=steepest,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import Flag, both, count, norm, peak, select
+from jaxbfgs._arrays import Flag, both, count, peak, select
 from jaxbfgs._batch.program import RUNNING, WAITING, Program
 from jaxbfgs._driver import certificate, decision, history
 from jaxbfgs._driver.result import Result, Status
@@ -48,7 +48,7 @@ class Driver(Program):
         """The state of a run whose first evaluation gave ``point``."""
         method = task.solver
         scales = Scales(point.x, point.f, jnp.zeros_like(point.x)).with_slope(point.g)
-        radius = norm(scales.extent(point.x))
+        radius = scales.radius(point.x)
         length = _first_length(point, radius, task.objective.layout.eps)
         state = method.init(task.context(), point, length)
         log = history.start(

@@ -244,7 +244,8 @@ def search_flats(
     directions = jnp.stack([direction for direction, _ in rays])
     reach = jnp.asarray([longest for _, longest in rays], back.dtype)
     # Mere rounding must not carry the answer far along a direction in which it is free.
-    aim, margin = _SADDLE_RISE * limits.gap, limits.gap + limits.noise
+    margin = limits.gap + jnp.minimum(limits.noise, limits.nearby)
+    aim = _SADDLE_RISE * limits.gap
 
     def judge(point: Point, comparison: Comparison) -> tuple[Array, Array]:
         level = comparison.rise <= limits.gap + comparison.rounding

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Flag, Scalar, as_key, both, count, peak, select
+from jaxbfgs._arrays import Flag, Scalar, as_key, both, count, norm, peak, select
 from jaxbfgs._driver import history
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._methods.base import Context, Method
@@ -14,7 +14,6 @@ from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._objective.function import Objective, Point
 
 NEVER = 2**31 - 1  # as the number of an iteration
-_AT_ORIGIN = 16  # roundings of 1: as far as the noise in values can lead a search from zero
 
 
 class Settings(NamedTuple):
@@ -69,13 +68,13 @@ class Scales(NamedTuple):
     slopes: Array  # for each coordinate, the steepest slope met at values like the present ones
 
     def extent(self, x: Array) -> Array:
-        """For each coordinate, its size or its distance from the start, whichever is more.
+        """For each coordinate, its size or its distance from the start, whichever is more."""
+        return jnp.maximum(jnp.abs(x), jnp.abs(x - self.start))
 
-        A run that has left the origin by mere rounding knows no length, and assumes 1.
-        """
-        extent = jnp.maximum(jnp.abs(x), jnp.abs(x - self.start))
-        known = jnp.maximum(jnp.abs(self.start), jnp.abs(x) - _AT_ORIGIN * jnp.finfo(x.dtype).eps)
-        return jnp.where(peak(known) > 0, extent, x.size**-0.5)
+    def radius(self, x: Array) -> Array:
+        """The length of the `extent`, or 1 if that is zero."""
+        radius = norm(self.extent(x))
+        return jnp.where(radius > 0, radius, 1)
 
     def with_slope(self, g: Array, kept: Array | float = 1.0) -> "Scales":
         """The scales after meeting the gradient ``g``, with the share ``kept`` of the old slopes."""

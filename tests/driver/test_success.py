@@ -124,6 +124,19 @@ def test_a_saturated_parameter_comes_back(level, most):
     assert result.success and result.fun == pytest.approx(10 * np.log(SQUARES / 20) + 10, rel=1e-7)
 
 
+@pytest.mark.parametrize("name", ["squares", "magnitudes", "units", "product"])
+def test_a_start_at_the_answer_is_a_success(name):
+    first = solve(name, 3, 7)
+    again = solve(name, 3, 7, first.x)
+    assert again.success and again.fun <= first.fun < 1e-8
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e-30])
+def test_small_values_do_not_make_a_saddle_a_minimum(unit):
+    result = solve("wells", unit, 1)
+    assert result.success and result.fun < 1e-8 * unit
+
+
 def test_a_free_direction_is_not_followed():
     result = solve("collinear", 0)
     assert result.success and result.fun == pytest.approx(SQUARES) and np.abs(result.x).max() < 10
