@@ -1,5 +1,6 @@
-/* The default BFGS of jaxbfgs in scalar C, with gradients written out: the same first step, search
- * and update, stopping at f_target. It has no stationarity test and no restarts. */
+/* The default BFGS of jaxbfgs in scalar C, with gradients written out: the same first step and
+ * search, and the same update on H in place of its factor. It stops at f_target, and has no
+ * stationarity test and no restarts. */
 #include <float.h>
 #include <math.h>
 #include <string.h>

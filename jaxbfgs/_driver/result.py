@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.STATIONARY: "Stationary: subgradients near x have a short vector in their convex hull. "
+    Status.STATIONARY: "Stationary: a convex combination of the subgradients near x is zero. "
     "If the function is not convex, try other starts: x need not be the global minimizer.",
     Status.TARGET_REACHED: "The value reached f_target.",
     Status.STALLED: "Stalled: no further descent was found, but stationarity is unproven. "
@@ -52,7 +52,7 @@ class Result:
         nfev: the evaluations of value and gradient, the first included.
         status: a `Status`, as an integer array.
         success: whether the status is ``STATIONARY`` or ``TARGET_REACHED``.
-        stationarity: the length of the shortest vector found, scaled so that ``tol`` is its bound.
+        stationarity: what is left when nearby gradients cancel, scaled so that ``tol`` is its bound.
         aux: the auxiliary output at ``x``, with ``has_aux``.
         history: a `History`, if one was asked for.
     """
