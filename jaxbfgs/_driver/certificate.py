@@ -48,11 +48,7 @@ class Limits(NamedTuple):
     steepest: Array  # for each coordinate, the slope that it has shown
     rounding: Array  # for each coordinate, a few roundings of it
     eps: float
-
-    @property
-    def cancelled(self) -> float:
-        """The share of its terms below which a sum is zero but for rounding."""
-        return self.eps**_CANCELLED_DIGITS
+    cancelled: float  # the share of its terms below which a sum of gradients is zero
 
     @property
     def least_slope(self) -> Array:
@@ -104,6 +100,7 @@ def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
         steepest=steepest,
         rounding=extent,
         eps=eps,
+        cancelled=task.objective.gradient_eps**_CANCELLED_DIGITS,
     )
     size = jnp.maximum(jnp.abs(centre.x), jnp.minimum(scale / limits.slopes, radius))
     return limits._replace(rounding=_ROUNDINGS * eps * size)

@@ -51,9 +51,8 @@ def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple
 
     def undecided(carry: Carry) -> Array:
         tally, sides, *found = carry
-        return (
-            active & (sides < 2) & ((sides == 0) | ~is_between(*found)) & may_evaluate(task, tally)
-        )
+        wanted = (sides == 0) | (sides == 1) & ~is_between(*found)
+        return active & wanted & may_evaluate(task, tally)
 
     def try_side(carry: Carry) -> Carry:
         tally, sides, first, _ = carry
@@ -70,9 +69,8 @@ def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple
     samples = run.samples.distrusted(active & replaced)
     samples = samples.add(second, active & replaced).add(centre, active)
     best = select(tally.best.f == centre.f, centre, tally.best)
-    return run._replace(tally=tally._replace(best=best), samples=samples), limits._replace(
-        centre=centre
-    )
+    run = run._replace(tally=tally._replace(best=best), samples=samples)
+    return run, limits._replace(centre=centre)
 
 
 class Attempt(NamedTuple):
@@ -127,17 +125,16 @@ def seek_certificate(
         )[0]
         return end._replace(going=end.going & needed)
 
-    no, near = jnp.asarray(False), jnp.zeros(run.samples.capacity, bool)
     start = Attempt(
-        run.tally,
-        run.samples,
-        jnp.full((), jnp.inf, dtype),
-        near,
-        limits.steepest,
-        count(0),
-        no,
-        rays,
-        active,
+        tally=run.tally,
+        samples=run.samples,
+        shortfall=jnp.full((), jnp.inf, dtype),
+        near=jnp.zeros(run.samples.capacity, bool),
+        slopes=limits.steepest,
+        support=count(0),
+        descended=jnp.asarray(False),
+        rays=rays,
+        going=active,
     )
     return lax.while_loop(lambda attempt: attempt.going, in_new_units, start)
 
@@ -175,6 +172,7 @@ def _extend(
     row, usable = certificate.as_rows(ray.point, ray.comparison, units), ray.comparison.is_near
     going = usable & ~ray.descended
     outgrown = peak(row[:-1]) > _OUTGROWN * (1 + ray.comparison.error)
+    # The next ray starts at the length that would have made this one rise by half the gap.
     reached = jnp.abs(dot(row[:-1], way)) * ray.t
     hull = _Hull(
         corral,
@@ -184,18 +182,18 @@ def _extend(
     )
     support = jnp.sum(corral.tags != _hull.FREE, dtype=jnp.int32)
     slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(ray.point.g), 0))
-    near = put_row(attempt.near, samples.next, usable, usable)
-    return Attempt(
-        ray.tally,
-        samples.add(ray.point, usable),
-        shortfall,
-        near,
-        slopes,
-        support,
-        ray.descended,
-        attempt.rays - 1,
-        going,
-    ), hull
+    attempt = Attempt(
+        tally=ray.tally,
+        samples=samples.add(ray.point, usable),
+        shortfall=shortfall,
+        near=put_row(attempt.near, samples.next, usable, usable),
+        slopes=slopes,
+        support=support,
+        descended=ray.descended,
+        rays=attempt.rays - 1,
+        going=going,
+    )
+    return attempt, hull
 
 
 class Flats(NamedTuple):

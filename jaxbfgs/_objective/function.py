@@ -37,7 +37,12 @@ class Objective:
     @property
     def eps(self) -> float:
         """The rounding of the narrowest type on the way from x to the value."""
-        return max(self.layout.eps, self.graph.eps)
+        return max(self.layout.eps, self.graph.roundings.value)
+
+    @property
+    def gradient_eps(self) -> float:
+        """The rounding of the narrowest type in which x enters the computation."""
+        return max(self.layout.eps, self.graph.roundings.gradient)
 
     def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
         """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties."""

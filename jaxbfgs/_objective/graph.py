@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._objective.layout import Layout
+from jaxbfgs._objective.precision import Roundings, roundings
 from jaxbfgs._spec import is_traced
 
 _CACHE_SIZE = 64
@@ -42,35 +43,9 @@ class Graph:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
 
     @functools.cached_property
-    def eps(self) -> float:
-        """The rounding of the narrowest floats through which x reaches the first output."""
-        return _roundings(self.jaxpr, {self.jaxpr.invars[0]: 0.0})[0] or 0.0
-
-
-def _roundings(jaxpr: Any, known: dict[Any, float]) -> list[float | None]:
-    """For each output, the largest rounding on a path of floats from the ``known`` variables."""
-
-    def read(atom: Any) -> float | None:
-        return None if isinstance(atom, jex.Literal) else known.get(atom)
-
-    for equation in jaxpr.eqns:
-        given = [eps for eps in map(read, equation.invars) if eps is not None]
-        if not given:
-            continue
-        # A call, a branch or a loop takes the last operands of its equation.
-        for inner in jex.jaxprs_in_params(equation.params):
-            pairs = zip(inner.invars[::-1], map(read, equation.invars[::-1]), strict=False)
-            passed = {variable: eps for variable, eps in pairs if eps is not None}
-            given += [eps for eps in _roundings(inner, passed) if eps is not None]
-        for variable in equation.outvars:
-            if (own := _eps_of(variable)) is not None:
-                known[variable] = max(own, *given)
-    return list(map(read, jaxpr.outvars))
-
-
-def _eps_of(variable: Any) -> float | None:
-    dtype = getattr(variable.aval, "dtype", bool)
-    return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else None
+    def roundings(self) -> Roundings:
+        """The rounding of the narrowest floats that x passes through."""
+        return roundings(self.jaxpr)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

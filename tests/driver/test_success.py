@@ -167,13 +167,18 @@ def test_years_in_float32():
     assert result.success and result.fun < 1e-5 and result.fun.dtype == np.float32
 
 
-def narrow(x, A, y):
-    return jnp.sum((A @ x.astype(np.float32) - y) ** 2)
-
-
 def test_float32_inside_a_float64_run():
-    result = minimize(narrow, np.zeros(2), (np.float32(DESIGN), np.float32(NOISE)))
+    A, y = np.float32(DESIGN), np.float32(NOISE)
+    result = minimize(lambda x: jnp.sum((A @ x.astype(np.float32) - y) ** 2), np.zeros(2))
     assert result.success and result.fun == pytest.approx(SQUARES, rel=1e-6)
+
+
+def test_a_late_cast_does_not_excuse_a_hidden_slope():
+    def fun(x, start):
+        return jnp.abs(line(x, start, 1).astype(np.float32)).sum()
+
+    results = minimize_batch(fun, np.zeros((3, 2)), (np.array([1e3, 1e6, 1e9]),), in_axes=0)
+    assert results.success[0] and (results.fun[results.success] < 1e-2).all()
 
 
 @pytest.mark.parametrize("precision", [raw_data.FLOAT64, raw_data.FLOAT32], ids=["64", "32"])
