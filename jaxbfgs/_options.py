@@ -11,7 +11,7 @@ import numpy as np
 from jaxbfgs._batch import memory
 from jaxbfgs._driver import samples
 from jaxbfgs._driver.history import Record
-from jaxbfgs._driver.state import Settings
+from jaxbfgs._driver.state import Settings, default_tol
 from jaxbfgs._methods import as_method
 from jaxbfgs._methods.base import Method
 from jaxbfgs._methods.rescaled import restartable
@@ -23,11 +23,6 @@ UNLIMITED = 2**31 - 1
 _TRIGGER = 0.002
 # At a kink an iteration gains about 1/n of the gap, so the share is also at most this over n.
 _TRIGGER_BY_SIZE = 0.1
-
-
-def default_tol(eps: float) -> float:
-    """1e-8 in float64, and a hundred roundings in narrower types."""
-    return min(max(1e-8, 100 * eps), 0.1)
 
 
 def default_iterations(size: int) -> int:

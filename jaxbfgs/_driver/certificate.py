@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxbfgs import _hull
 from jaxbfgs._arrays import dot, generic, matmul, row_squares, row_sums
-from jaxbfgs._driver.state import Scales, Task, value_scale
+from jaxbfgs._driver.state import Scales, Task, default_tol, value_scale
 from jaxbfgs._objective.function import Point
 
 # The share of the tolerance that a certificate may use. On a curved kink the gap exceeds its bound.
@@ -80,6 +80,8 @@ class Limits(NamedTuple):
 def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
     """The limits at ``centre``."""
     tol, eps, f = task.settings.tol, task.objective.eps, centre.f
+    if eps > task.objective.layout.eps:
+        tol = jnp.maximum(tol, default_tol(eps))
     extent, radius = scales.extent(centre.x), scales.radius(centre.x)
     steepest = scales.with_slope(centre.g).slopes
     terms = dot(steepest, extent)

@@ -27,6 +27,11 @@ class Settings(NamedTuple):
     maxfev: Array
 
 
+def default_tol(eps: float) -> float:
+    """1e-8 in float64, and a hundred roundings in narrower types."""
+    return min(max(1e-8, 100 * eps), 0.1)
+
+
 class Task(NamedTuple):
     """The inputs of one trial."""
 
