@@ -43,6 +43,8 @@ _LEAST_RAYS = 24
 _SMOOTH = 1e-3
 # The iterations in which a run from beside a saddle finds the way down, beyond one review interval.
 _CONFIRMATION = 40
+# The factor by which probes raise their aim after a gain; after a miss they lower it by its square.
+_WIDENING = 4.0
 # After each restart that gains nothing, the next begins this many times as high above the best point.
 _RESTART_SPREAD = 100
 
@@ -100,6 +102,11 @@ def is_certified(run: Run) -> Array:
     return run.tally.best.f >= run.reviews.bound
 
 
+def _relies_on_probes(task: Task) -> bool:
+    """Whether the method only crawls along a kink, so that probes and restarts must do the descending."""
+    return task.method.safeguards and not task.method.learns_kinks
+
+
 class _Finding(NamedTuple):
     """What a search for a certificate showed."""
 
@@ -116,14 +123,21 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
     reviews, before, is_new = run.reviews, run.tally.best.f, ~is_certified(run)
     value = task.solver.iterate(run.state).f
     progress = jnp.abs(reviews.value - value)
-    stuck = run.failed | (progress <= _STAGNANT * limits.gap)
+    stuck = run.failed | (progress <= _STAGNANT * limits.gap) | _relies_on_probes(task)
     # A probe costs a few iterations, so a run earns them by its length. Most go before a restart.
     most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
     earned = jnp.where(stuck & task.method.safeguards, most, run.nit // _REVIEW_INTERVAL)
 
     run, limits = probes.check_gradient(task, run, limits, active)
-    attempt = probes.seek_certificate(task, run, limits, _LEAST_RAYS + earned, is_new, active)
+    wide = limits._replace(gap=reviews.widening * limits.gap)
+    attempt = probes.seek_certificate(task, run, wide, _LEAST_RAYS + earned, is_new, active)
     proved = ~is_new | (attempt.shortfall <= 1)
+    if _relies_on_probes(task):  # so they aim at as large a gain as they can still get
+        narrows = (reviews.widening > 1) & ~attempt.descended
+        factor = jnp.where(attempt.descended, _WIDENING, _WIDENING**-2)
+        widening = jnp.clip(factor * reviews.widening, 1, limits.nearby / limits.gap)
+        reviews = reviews._replace(widening=widening, due=jnp.where(narrows, 0, reviews.due))
+        proved, stuck, active = proved & ~narrows, stuck & ~narrows, active & ~narrows
     resolution = 0.5 * limits.gap + certificate.value_rounding(limits, limits.centre.g)
     reviews = reviews._replace(
         due=reviews.due + jnp.where(stuck, 0, attempt.support),  # each gradient cost an iteration
@@ -188,7 +202,7 @@ def _restart(task: Task, run: Run, move: Array, moved: Array, factor: Array, con
     point = select(moved & is_sound(point), point, tally.best)
     deadline = run.nit + _CONFIRMATION + run.nit // _REVIEW_INTERVAL
     reviews = run.reviews._replace(
-        deadline=jnp.where(confirm, deadline, NEVER),
+        deadline=jnp.where(confirm | _relies_on_probes(task), deadline, NEVER),
         value=jnp.full_like(point.f, jnp.inf),
         began=run.nit,
         restarted=tally.best.f,

@@ -98,6 +98,7 @@ class Reviews(NamedTuple):
     fruitless: Array  # restarts in a row that gained nothing
     bound: Array  # the value down to which the last certificate holds
     shortfall: Array  # of the last attempt at one
+    widening: Array  # the multiple of the gap at which the next probes look for descent
     confirming: Array  # whether the last restart was only to confirm it
     hess_inv: Array | None  # from before that restart, if the result is to have one
 
@@ -105,7 +106,9 @@ class Reviews(NamedTuple):
     def none(cls, f: Array, hess_inv: Array | None) -> "Reviews":
         """Before the first, in a run that starts at the value ``f``."""
         unknown, zero, no = jnp.full_like(f, jnp.inf), count(0), jnp.asarray(False)
-        return cls(zero, count(NEVER), f, zero, f, zero, unknown, unknown, no, hess_inv)
+        return cls(
+            zero, count(NEVER), f, zero, f, zero, unknown, unknown, jnp.ones_like(f), no, hess_inv
+        )
 
 
 class Run(NamedTuple):

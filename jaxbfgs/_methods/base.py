@@ -60,6 +60,7 @@ class Method:
     is_dense: ClassVar[bool] = True  # whether it holds n x n matrices
     has_matrix: ClassVar[bool] = True  # whether `hess_inv` gives one
     takes_matrix: ClassVar[bool] = True  # whether it uses ``hess_inv0``
+    learns_kinks: ClassVar[bool] = True  # whether it can follow a kink without the driver's probes
     suits_lockstep: ClassVar[bool] = True  # whether `advance` is cheap enough to run in vain
 
     @property

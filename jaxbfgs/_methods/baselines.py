@@ -15,6 +15,7 @@ class _Scalar(SearchedMethod):
     """The model is the multiple of the gradient to try first."""
 
     needs_curvature: ClassVar[bool] = False
+    learns_kinks: ClassVar[bool] = False
     has_matrix: ClassVar[bool] = False
     takes_matrix: ClassVar[bool] = False
 
