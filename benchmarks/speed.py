@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only optimistix and C as peers")
     options = parser.parse_args()
     rng = np.random.default_rng(0)
-    jaxbfgs.minimize(jnp.abs, 1.0)  # so that no solver pays for starting the compiler
+    jaxbfgs.minimize_batch(jnp.abs, [1.0])  # so that no solver pays for starting the compiler
     contests = [
         contest(number, rng.normal(size=(options.trials, n)), options.quick)
         for number, (_, n) in enumerate(SUITE.values())

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxbfgs._optax.pieces import scale_by_bfgs, scale_by_shor, scale_by_weak_wolfe
     from jaxbfgs._optax.restore import restore_state
     from jaxbfgs._optax.solver import as_optax
+    from jaxbfgs._scipy import scipy_method
 
 __version__ = "0.1.0"
 __all__ = [
@@ -70,6 +71,7 @@ __all__ = [
     "scale_by_bfgs",
     "scale_by_shor",
     "scale_by_weak_wolfe",
+    "scipy_method",
     "separate",
     "separate_batch",
     "sets",
@@ -78,13 +80,14 @@ __all__ = [
     "with_subgradient",
 ]
 
-# These load on first use: optax is slow to import, and matplotlib is optional.
+# These load on first use: optax and SciPy are slow to import, and matplotlib is optional.
 _LAZY = {
     "as_optax": "_optax.solver",
     "restore_state": "_optax.restore",
     "scale_by_bfgs": "_optax.pieces",
     "scale_by_shor": "_optax.pieces",
     "scale_by_weak_wolfe": "_optax.pieces",
+    "scipy_method": "_scipy",
 }
 
 

@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import contextlib
 import importlib.util
 import os
 import sys
@@ -48,7 +49,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--plot", type=Path, metavar="FILE", help="draw the results in a .png, .pdf or .svg file")
     add("--force", action="store_true", help="overwrite those files if they exist")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled code on disk")
     return parser
+
+
+def _use_cache(wanted: bool) -> None:
+    """Turn JAX's persistent cache on or off. With no folder to write in, the run just compiles."""
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbfgs"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its files are run as code
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _load_function(text: str) -> Callable[..., Any]:
@@ -103,6 +118,7 @@ def _trials(options: argparse.Namespace) -> None:
         importlib.import_module(
             "jaxbfgs.plots"
         )  # so that a missing matplotlib shows before the run
+    _use_cache(not options.no_cache)
     problem = _load_problem(options.problem, options.dim)
     settings = {
         name: getattr(options, name) for name in ("method", "tol", "f_target", "maxiter", "maxfev")

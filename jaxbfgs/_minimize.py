@@ -13,15 +13,19 @@ from jaxbfgs import _options
 from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.marks import mark_args, marked_operands, own_bytes, per_trial, shape_of
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, PerTrial
-from jaxbfgs._batch.repeats import Call
 from jaxbfgs._batch.run import run_many, run_one
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.result import Result
 from jaxbfgs._driver.state import Task
+from jaxbfgs._host.stepping import Iteration, can_step, run_in_steps
 from jaxbfgs._methods.base import Method
 from jaxbfgs._objective.function import Objective, make_objective
 from jaxbfgs._objective.layout import Layout, as_leaves, layout_of
+from jaxbfgs._spec import is_traced
+
+# XLA holds about this many copies of what an evaluation needs, at the several places that evaluate.
+_COPIES = 2
 
 
 def minimize(
@@ -39,6 +43,8 @@ def minimize(
     history: int | Record = 0,
     key: Any = None,
     ties: str | None = None,
+    callback: Callable[[Iteration], Any] | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Minimize ``fun(x, *args)``, smooth or not, from ``x0``.
 
@@ -57,6 +63,10 @@ def minimize(
         history: how many iterations to record, or a `Record`.
         key: a random key, for gradient sampling and ``ties="random"``.
         ties: the subgradient on a kink, as in `value_and_subgradient`; by default the method's.
+        callback: called after each iteration with the best point so far, as an object with ``x``,
+            ``fun``, ``jac``, ``nit``, ``nfev`` and ``aux``. It may raise StopIteration to end the
+            run. Not under ``jit`` or ``vmap``.
+        progress: whether to show a bar; by default, on a terminal after a second.
 
     Returns:
         A `Result`. A numerical failure is a status, never an exception.
@@ -66,10 +76,37 @@ def minimize(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [2.0, 2.0])
     """
-    fixed = fun, method, tol, f_target, maxiter, maxfev, has_aux, history, ties
-    call = Call((x0, args, hess_inv0, key), *fixed)
-    if (result := call.repeat()) is not None:
-        return result
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, or None; got {callback!r}.")
+    options = method, tol, f_target, maxiter, maxfev, has_aux, hess_inv0, history, key, ties
+    driver, task, lane = prepare_one(fun, x0, args, *options)
+    if not is_traced(*jax.tree.leaves(task)) and can_step(task):
+        with jax.core.eval_context():  # inside a caller's jit too, if nothing here depends on it
+            return run_in_steps(driver, task, callback, progress)
+    if callback is not None:
+        raise TypeError(
+            "callback needs an eager call in one process, and this one is under jit or vmap or "
+            "spans several. Call minimize directly, or use history= to see the iterations."
+        )
+    return run_one(driver, task, functools.partial(_pool_width, "auto", lane))
+
+
+def prepare_one(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: str | Method = "bfgs",
+    tol: Any = None,
+    f_target: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    has_aux: bool = False,
+    hess_inv0: Any = None,
+    history: int | Record = 0,
+    key: Any = None,
+    ties: str | None = None,
+) -> tuple[Driver, Task, int]:
+    """The program and the task for the arguments of `minimize`, and the bytes that they take."""
     leaves, tree = as_leaves(x0)
     layout = layout_of(leaves, tree)
     options = _options.resolve(layout, method, tol, f_target, maxiter, maxfev)
@@ -81,9 +118,7 @@ def minimize(
     data = _key_data(key, chosen, objective)
     if data is not None and data.ndim != 1:
         raise ValueError("key must be a single key; use minimize_batch for several trials.")
-    task = Task(leaves, objective, chosen, settings, matrix, data, None)
-    call.remember(Driver(record), task, [*leaves, *objective.operands[objective.graph.constants :]])
-    return run_one(Driver(record), task, functools.partial(_pool_width, "auto", lane))
+    return Driver(record), Task(leaves, objective, chosen, settings, matrix, data, None), lane
 
 
 def _refuse_sweep(name: str, value: Any) -> Any:
@@ -200,7 +235,7 @@ def solve_batch(
 
     rule = options[0].ties if ties is None else ties
     objective = make_objective(fun, layout, jax.tree.map(shape_of, args), has_aux, rule)
-    operands = marked_operands(objective.graph, objective.operands, args)
+    operands = marked_operands(objective.operands, args)
     data, index = _key_data(key, options[0], objective), None
     if data is not None and data.ndim > 1:
         data = per_trial("key", data, trials, 2)
@@ -236,6 +271,8 @@ def _pool_width(engine: str, lane: int, batch: Batch) -> int:
     roles: Task = batch.tree.unflatten(batch.roles)
     objective, method = roles.objective, roles.method
     shared = tuple(role == SHARED for role in objective.operands)
-    largest, suits = choice.survey(objective.graph, shared)
-    lane += 4 * objective.layout.dtype.itemsize * largest
+    held, suits = choice.survey(objective, shared)
+    lane += _COPIES * objective.layout.dtype.itemsize * held
+    if engine == "auto" and objective.graph.jaxpr.effects:  # idle lanes would print and call too
+        return 0
     return choice.pool_width(engine, lane, suits and method.suits_lockstep)

@@ -1,11 +1,9 @@
 """Checking the options of the minimizers, and turning them into a task."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbfgs._batch import memory
@@ -51,9 +49,10 @@ def as_tol(tol: Any, dtype: Any) -> Any:
     return as_array(tol, dtype)
 
 
-def _resolve(
+def resolve(
     layout: Layout, method: Any, tol: Any, f_target: Any, maxiter: Any, maxfev: Any
 ) -> tuple[Method, Settings]:
+    """The method and the settings, checked and as arrays."""
     method, dtype = as_method(method), layout.dtype
     iterations = method.effort * default_iterations(layout.size)
     if maxfev is None:
@@ -75,26 +74,6 @@ def _resolve(
     )
     leaves, tree = jax.tree.flatten(method.fitted(maxiter), is_leaf=lambda node: type(node) is list)
     return jax.tree.unflatten(tree, [as_array(leaf, dtype) for leaf in leaves]), settings
-
-
-@functools.lru_cache(maxsize=256)
-def _resolve_plain(x64: bool, *options: Any) -> tuple[Method, Settings]:
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, _resolve(*options))
-
-
-def resolve(layout: Layout, *options: Any) -> tuple[Method, Settings]:
-    """The method and settings for ``method, tol, f_target, maxiter, maxfev``, as arrays.
-
-    Plain numbers are moved to the device once: that would be most of the cost of a small problem.
-    """
-    try:
-        hash(options)
-    except TypeError:
-        return _resolve(layout, *options)
-    if is_traced(*jax.tree.leaves(options)):
-        return _resolve(layout, *options)
-    return _resolve_plain(jax.enable_x64.value, layout, *options)
 
 
 def map_options(options: tuple[Method, Settings], change: Callable[[str, Any], Any]) -> Any:

@@ -154,7 +154,7 @@ def _bound(convex_set: Any, layout: Layout, trials: int | None) -> Any:
         args = as_args(convex_set.args)
         args = args if trials is None else mark_args(args, convex_set.in_axes, trials)
         graph, operands = trace(convex_set.fn, layout, jax.tree.map(shape_of, args), _as_point)
-        return sets.TracedOracle(marked_operands(graph, operands, args), graph, convex_set.sense)
+        return sets.TracedOracle(marked_operands(operands, args), graph, convex_set.sense)
     names = [field.name for field in dataclasses.fields(convex_set)]
     parts = [
         _marked(trials, name, _options.as_array(part, layout.dtype), convex_set.ranks[name])

@@ -1,7 +1,8 @@
 """Frozen option objects whose numeric fields are traced, and checks on those fields."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -52,6 +53,13 @@ def is_traced(*values: Any) -> bool:
 def is_key(value: Any) -> bool:
     """Whether ``value`` is an array of typed random keys, which NumPy cannot hold."""
     return bool(jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key))
+
+
+@contextlib.contextmanager
+def unchecked_nans() -> Iterator[None]:
+    """Suspend JAX's debugging checks. The solver's own code makes NaN and infinity on purpose."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def require(holds: Callable[..., Any], message: str, **values: Any) -> None:

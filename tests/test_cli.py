@@ -6,6 +6,13 @@ import pytest
 from jaxbfgs._cli import main
 
 
+@pytest.fixture(autouse=True)
+def cache_home(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    return folder
+
+
 def test_a_users_function_is_summarized_saved_and_drawn(tmp_path, capsys):
     source = tmp_path / "my $_$.py"
     source.write_text(
@@ -72,3 +79,18 @@ def test_mistakes_end_with_a_message_and_lose_nothing(
         main(["trials", *arguments.split()])
     assert stop.value.code == 2 and message in capsys.readouterr().err
     assert (tmp_path / "kept.csv").read_text() == "kept"
+
+
+def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off(python, tmp_path):
+    (tmp_path / "file").touch()
+
+    def run(home, *more):
+        arguments = "-m", "jaxbfgs", "trials", "tilted-abs", "--trials", "3", *more
+        process = python(*arguments, XDG_CACHE_HOME=str(home), JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+        out, err = process.communicate(timeout=300)
+        assert process.returncode == 0 and "STATIONARY" in out and err == ""
+        return sorted(home.rglob("*-cache"))
+
+    assert run(tmp_path / "off", "--no-cache") == [] == run(tmp_path / "file")
+    kept = run(tmp_path / "on")
+    assert kept and run(tmp_path / "on") == kept

@@ -1,7 +1,6 @@
 """An eager batch: chunks of one fixed shape, solved on all cores."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -18,12 +17,13 @@ from jaxbfgs._batch.kernels import (
     signature_of,
 )
 from jaxbfgs._batch.program import Batch, Program, padded_rows
-from jaxbfgs._spec import is_key
+from jaxbfgs._caches import cached
+from jaxbfgs._spec import is_key, unchecked_nans
 
 _CHUNK_BYTES = 2**24
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def _compiled(program: Program, width: int, capacity: int, signature: Signature) -> Any:
     """The executables that draw a chunk's inputs, if any are drawn, and that solve it."""
     batch, draw = examples_of(signature), None
@@ -44,7 +44,10 @@ def run_in_chunks(
         capacity = min(capacity, 4 ** -(-trials.bit_length() // 2))
         width = min(width, capacity)
     given = [leaf if is_key(leaf) else np.asarray(leaf) for leaf in batch.given]
-    batch = dataclasses.replace(batch, shared=jax.device_put(batch.shared))
+    device = jax.device_put(0).sharding  # the default one, wherever the caller's data lie
+    shared, draw = jax.device_put((batch.shared, batch.draw), device)
+    given = [jax.device_put(leaf, device) if is_key(leaf) else leaf for leaf in given]
+    batch = dataclasses.replace(batch, shared=shared, draw=draw)
 
     def chunk_of(chunk: range) -> Batch:
         rows = padded_rows(chunk.start, capacity, trials)
@@ -56,7 +59,8 @@ def run_in_chunks(
     x64 = jax.enable_x64.value
 
     def work(chunk: range) -> None:
-        with jax.enable_x64(x64):  # the caller may have set it for its own thread only
+        # The caller may have set float64 for its own thread only.
+        with jax.enable_x64(x64), unchecked_nans():
             part = chunk_of(chunk)
             if draw is not None:
                 part = Batch(part.shared, draw(part, np.int32(chunk.start)), None, part.tree, roles)

@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxbfgs._objective.graph import equations
+from jaxbfgs._objective.jaxprs import equations
+from jaxbfgs._spec import unchecked_nans
 
 Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
 
@@ -88,8 +88,10 @@ def _tagged(function: Callable[..., Any]) -> Any:
     """``function`` as one call with the attribute.
 
     XLA aborts the process if it finds that such a call has no use for one of its operands. So the
-    call also returns an entry of each, and a barrier keeps any result from being pruned.
+    call also returns an entry of each, and barriers keep operands from being folded into it and
+    results from being pruned.
     """
+    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (old releases only)
 
     @jax.jit
     def whole(*args: Any) -> Any:
@@ -100,7 +102,9 @@ def _tagged(function: Callable[..., Any]) -> Any:
 
     @jax.jit
     def tagged(*args: Any) -> Any:
-        results = set_xla_metadata(whole(*args), xla_cpu_small_call="true", inlineable="false")
+        results = set_xla_metadata(
+            whole(*lax.optimization_barrier(args)), xla_cpu_small_call="true", inlineable="false"
+        )
         return lax.optimization_barrier(results)[0]
 
     return tagged
@@ -183,10 +187,12 @@ class Kernel:
 
     def __call__(self, *args: Any) -> Any:
         """Run on concrete arguments."""
-        try:
-            return self.compiled(*args)
-        except ValueError:  # they lie on other devices than the default one
-            return self.plain(*args)
+        compiled = self.compiled
+        with unchecked_nans():
+            try:
+                return compiled(*args)
+            except ValueError:  # they lie on other devices than the default one
+                return self.plain(*args)
 
     def staged(self, per_device: bool = False) -> Any:
         """The form to call inside another computation, and inside ``shard_map`` if ``per_device``.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxbfgs._batch.engines import in_pool, in_sequence
 from jaxbfgs._batch.fusion import Kernel, as_loop
 from jaxbfgs._batch.program import Batch, Program
+from jaxbfgs._caches import cached
 from jaxbfgs._objective.graph import kind_of
 
 COUNT = jax.ShapeDtypeStruct((), jnp.int32)
@@ -18,16 +19,16 @@ Signature = tuple[Any, ...]
 def signature_of(tree: Any) -> Signature:
     """All that a compiled program depends on, of a pytree of inputs or of their shapes."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(kind_of, leaves)), jax.enable_x64.value
+    return structure, tuple(map(kind_of, leaves))
 
 
 def examples_of(signature: Signature) -> Any:
     """Abstract inputs of this signature."""
-    structure, kinds, _ = signature
+    structure, kinds = signature
     return structure.unflatten(jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in kinds)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def single_kernel(program: Program, signature: Signature) -> Kernel:
     """``(*leaves) -> result`` for one task of this signature."""
 
@@ -39,7 +40,7 @@ def single_kernel(program: Program, signature: Signature) -> Kernel:
     return Kernel(as_loop(solve, *examples), *examples)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def batch_kernel(program: Program, width: int, signature: Signature) -> Kernel:
     """``(batch, trials) -> results`` for batches of this signature."""
     pool, sequence = (

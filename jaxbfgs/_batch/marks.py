@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxbfgs._batch import memory
 from jaxbfgs._batch.program import Drawn, PerTrial
+from jaxbfgs._objective.foreign import to_numpy
 from jaxbfgs._objective.function import as_args
-from jaxbfgs._objective.graph import Graph, is_data, struct_of
+from jaxbfgs._objective.graph import is_data, struct_of
 
 
 def per_trial(name: str, values: Any, trials: int, rank: int | None = None) -> PerTrial:
@@ -35,7 +36,7 @@ def mark_args(args: Any, in_axes: Any, trials: int) -> tuple[Any, ...]:
     def mark(position: int, arg: Any) -> Any:
         if type(arg) is list and arg and all(np.isscalar(item) for item in arg):
             arg = np.asarray(arg)
-        name = f"args[{position}]"
+        name, arg = f"args[{position}]", jax.tree.map(to_numpy, arg)
         return jax.tree.map(lambda a: per_trial(name, a, trials) if is_data(a) else a, arg)
 
     return tuple(arg if axes[i] is None else mark(i, arg) for i, arg in enumerate(args))
@@ -48,10 +49,10 @@ def shape_of(leaf: Any) -> Any:
     return leaf.shape if isinstance(leaf, Drawn) else leaf
 
 
-def marked_operands(graph: Graph, operands: tuple[Any, ...], args: Any) -> tuple[Any, ...]:
+def marked_operands(operands: tuple[Any, ...], args: Any) -> tuple[Any, ...]:
     """The operands of a graph that was traced on the shapes of ``args``, with the marks back."""
     leaves = [a for a in jax.tree.leaves(args) if isinstance(a, PerTrial | Drawn) or is_data(a)]
-    return (*operands[: graph.constants], *leaves)
+    return (*operands[: len(operands) - len(leaves)], *leaves)
 
 
 def own_bytes(task: Any) -> int:

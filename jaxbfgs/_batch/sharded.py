@@ -19,7 +19,8 @@ from jaxbfgs._batch.kernels import (
     signature_of,
 )
 from jaxbfgs._batch.program import Batch, Program, padded_rows
-from jaxbfgs._spec import is_key
+from jaxbfgs._caches import cached
+from jaxbfgs._spec import is_key, unchecked_nans
 
 
 def run_sharded(
@@ -92,7 +93,10 @@ class _Plan:
             self.executables[placement] = self.kernel.compile_within(
                 lambda solve: self.around(solve).lower(batch)
             )
-        return self.executables[placement](batch)
+        with unchecked_nans():
+            return self.executables[placement](batch)
 
 
-_plan = functools.lru_cache(maxsize=64)(_Plan)
+@cached
+def _plan(program: Program, width: int, mesh: Mesh, trials: int, signature: Signature) -> _Plan:
+    return _Plan(program, width, mesh, trials, signature)

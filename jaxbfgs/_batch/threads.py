@@ -9,7 +9,8 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 from tqdm import tqdm
 
-_CHUNK_SECONDS = 0.1
+# Work comes back to Python this often, so that a bar moves and Ctrl-C is prompt.
+SLICE_SECONDS = 0.1
 
 
 def cores() -> int:
@@ -17,6 +18,12 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def progress_bar(progress: bool | None, total: int | None, unit: str) -> tqdm:
+    """A bar that shows if ``progress``; for None, on a terminal after a second."""
+    shown = (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
+    return tqdm(total=total, unit=unit, delay=0 if progress else 1, disable=not shown)
 
 
 class _Queue:
@@ -60,23 +67,20 @@ def for_each_chunk(
             work(chunk)
             pace = (time.perf_counter() - began) / len(chunk)
             # Near the end, split what is left, but not into chunks that are all overhead.
-            share = max((trials - queue.taken) / (2 * workers), _CHUNK_SECONDS / 50 / pace)
-            size = min(_CHUNK_SECONDS / pace, 32 * len(chunk), share, capacity)
+            share = max((trials - queue.taken) / (2 * workers), SLICE_SECONDS / 50 / pace)
+            size = min(SLICE_SECONDS / pace, 32 * len(chunk), share, capacity)
             chunk = queue.take(capacity if fixed else max(int(size), 1), len(chunk))
 
-    shown = (sys.stderr is not None and sys.stderr.isatty()) if progress is None else progress
-    bar = tqdm(total=trials, unit="trial", delay=0 if progress else 1) if shown else None
+    bar = progress_bar(progress, trials, "trial")
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxbfgs")
     try:
         pending = {pool.submit(worker) for _ in range(workers)}
         while pending:
-            ended, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+            ended, pending = wait(pending, timeout=SLICE_SECONDS, return_when=FIRST_EXCEPTION)
             for future in ended:
                 future.result()
-            if bar is not None:
-                bar.update(queue.done - bar.n)
+            bar.update(queue.done - bar.n)
     finally:
         queue.close()
         pool.shutdown(wait=False)
-        if bar is not None:
-            bar.close()
+        bar.close()

@@ -72,10 +72,13 @@ class Driver(Program):
         run = _try_point(task, run, running & task.solver.wants_trial(run.state))
         return _advance(task, run, running, ~task.solver.wants_trial(run.state))
 
-    def sprint(self, task: Task, run: Run) -> Run:
-        return lax.while_loop(
-            lambda run: run.status == RUNNING, lambda r: self.iterate(task, r), run
-        )
+    def sprint(self, task: Task, run: Run, until: Array | None = None) -> Run:
+        """All iterations until the trial stops RUNNING, or has made ``until`` of them."""
+
+        def going(run: Run) -> Array:
+            return both(until is None or run.nit < until, run.status == RUNNING)
+
+        return lax.while_loop(going, lambda run: self.iterate(task, run), run)
 
     def iterate(self, task: Task, run: Run) -> Run:
         """One whole iteration of a running trial."""

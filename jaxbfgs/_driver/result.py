@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._driver.history import History
-from jaxbfgs._report import Text, explain, status_lines, to_host
-from jaxbfgs._spec import spec
+from jaxbfgs._report import Text, brief, explain, is_readable, labelled, status_lines, to_host
+from jaxbfgs._spec import is_traced, spec, unchecked_nans
 
 
 class Status(enum.IntEnum):
@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     MAX_EVALS = 4
     UNBOUNDED = 5
     NONFINITE = 6
+    STOPPED = 8
 
 
 _MESSAGES = {
@@ -36,6 +37,7 @@ _MESSAGES = {
     Status.UNBOUNDED: "The function seems to be unbounded below. Check its sign, or add a penalty.",
     Status.NONFINITE: "The value at x0, or every gradient near it, is NaN or infinite. "
     "Check x0 and the data, and start inside the function's domain.",
+    Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
 }
 
 
@@ -78,11 +80,13 @@ class Result:
         """The trial of lowest finite value."""
         if jnp.ndim(self.fun) == 0:
             return self
-        if isinstance(self.fun, np.ndarray) or not _is_spread(self.fun):
-            return _lowest(self)
-        spread: Any = self.fun.sharding
-        everywhere = jax.sharding.NamedSharding(spread.mesh, jax.sharding.PartitionSpec())
-        return jax.jit(_lowest, out_shardings=everywhere)(self)
+        lowest = _lowest
+        if _is_spread(self.fun):
+            spread: Any = self.fun.sharding
+            everywhere = jax.sharding.NamedSharding(spread.mesh, jax.sharding.PartitionSpec())
+            lowest = jax.jit(_lowest, out_shardings=everywhere)
+        with unchecked_nans():
+            return lowest(self)
 
     def summary(self) -> str:
         """A few lines on the statuses, values and costs of all trials."""
@@ -100,9 +104,33 @@ class Result:
             )
         return Text("\n".join(lines))
 
+    def __repr__(self) -> str:
+        parts = self.status, self.fun, self.nit, self.nfev
+        if not (all(map(is_readable, parts)) and np.size(self.status) and _are_codes(self.status)):
+            fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+            return f"Result({fields})"
+        if np.ndim(self.status):
+            return f"Result of {self.summary()}"
+        status = Status(int(self.status))
+        rows = {
+            "status": status.name,
+            "success": bool(self.success),
+            "fun": f"{float(self.fun):.12g}",
+            "x": brief(self.x),
+            "nit": int(self.nit),
+            "nfev": int(self.nfev),
+            "message": _MESSAGES[status],
+        }
+        return "\n".join(["Result", *(labelled(name, value) for name, value in rows.items())])
 
-def _is_spread(values: Array) -> bool:
-    return not isinstance(values, jax.core.Tracer) and not values.is_fully_addressable
+
+def _are_codes(status: Any) -> bool:
+    """Whether ``status`` is still one, as it may not be once a result has been mapped over."""
+    return bool(np.isin(status, list(Status)).all()) and np.asarray(status).dtype.kind == "i"
+
+
+def _is_spread(values: Any) -> bool:
+    return isinstance(values, Array) and not is_traced(values) and not values.is_fully_addressable
 
 
 @jax.jit

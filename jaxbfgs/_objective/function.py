@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from jaxbfgs._arrays import generic, is_finite, norm, unit
 from jaxbfgs._objective.graph import Graph, trace
+from jaxbfgs._objective.host_arrays import narrowed
 from jaxbfgs._objective.interpreter import one_sided
+from jaxbfgs._objective.jaxprs import jaxprs_replay
 from jaxbfgs._objective.layout import Layout
-from jaxbfgs._objective.products import with_long_rows
+from jaxbfgs._objective.products import has_narrow_matrix, with_long_rows
 from jaxbfgs._spec import spec, static
 
 TIES = ("direction", "autodiff", "first", "random")
@@ -44,6 +46,11 @@ class Objective:
         """The rounding of the narrowest type in which x enters the computation."""
         return max(self.layout.eps, self.graph.roundings.gradient)
 
+    @property
+    def size(self) -> int:
+        """About how many operations a value and a gradient take."""
+        return 3 * self.graph.size
+
     def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
         """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties."""
         if self.ties == "autodiff":
@@ -65,17 +72,23 @@ class Objective:
             radius = self.layout.eps**0.5 * (norm(x) + 1)
             return self._autodiff(x + radius * unit(unit(direction) + 1e-4 * second))[1]
 
-        if "while" in self.graph.primitives:
+        if "while" in self.graph.primitives or not jaxprs_replay():
             return Point(x, f, nearby()), aux
         value, g = jax.value_and_grad(sided)(x)
         # A kink that no rule covers leaves a NaN, and a guard such as x == 0 changes the value.
         trusted = is_finite(g) & (jnp.abs(value - f) <= self.layout.eps**0.5 * (1 + jnp.abs(f)))
         return Point(x, f, lax.cond(trusted, lambda: g, nearby)), aux
 
+    @property
+    def gains_from_layout(self) -> bool:
+        """Whether `laid_out` may change anything."""
+        # The rules for ties read the graph as the user wrote it.
+        on_cpu = jax.default_backend() == "cpu"
+        return self.ties == "autodiff" and on_cpu and has_narrow_matrix(self.graph)
+
     def laid_out(self) -> "Objective":
         """The objective with its data arranged for many evaluations, one point at a time."""
-        # The rules for ties read the graph as the user wrote it.
-        if self.ties != "autodiff" or jax.default_backend() != "cpu":
+        if not self.gains_from_layout:
             return self
         graph, operands = with_long_rows(self.graph, self.operands)
         return Objective(operands, graph, self.layout, self.ties)
@@ -132,7 +145,7 @@ def check_ties(ties: str) -> None:
 
 def as_args(args: Any) -> tuple[Any, ...]:
     """``args`` as a tuple. As in SciPy, anything but a tuple is one argument."""
-    return args if type(args) is tuple else (args,)
+    return jax.tree.map(narrowed, args if type(args) is tuple else (args,))
 
 
 def make_objective(

@@ -96,6 +96,25 @@ def _sign(a: Germ) -> Germ:
     return Germ(jnp.where(value != 0, value, jnp.where(along != 0, along, across)))
 
 
+def _rounded(down: bool) -> Rule:
+    """The floor or the ceiling: from a whole number, a move that way reaches the next."""
+
+    def rule(a: Germ) -> list[Germ]:
+        whole = Germ((jnp.floor if down else jnp.ceil)(lax.stop_gradient(a.value)))
+        past = _exceeds(whole, a) if down else _exceeds(a, whole)
+        return [Germ(jnp.where(past, whole.value + (-1 if down else 1), whole.value))]
+
+    return rule
+
+
+def _round(a: Germ, *, rounding_method: Any) -> list[Germ]:
+    value = lax.stop_gradient(a.value)
+    half = Germ(jnp.floor(value) + 0.5)
+    nearest = lax.round(value, rounding_method)
+    moved = (value == half.value) & ~_equal(a, half)
+    return [Germ(jnp.where(moved, value + jnp.where(_exceeds(a, half), 0.5, -0.5), nearest))]
+
+
 def _winner(a: Germ, axes: Sequence[int], largest: bool) -> Array:
     """A mask of the first lexicographic extreme over ``axes``."""
     axes = tuple(axes)
@@ -227,4 +246,6 @@ RULES: dict[str, Rule] = {
     "cummax": _running(True),
     "cummin": _running(False),
 }
-RULES.update(sort=_sort, top_k=_top_k)
+RULES.update(sort=_sort, top_k=_top_k, floor=_rounded(True), ceil=_rounded(False), round=_round)
+# The comparisons of a search in a sorted array, as in ``jnp.interp``.
+RULES.update(lt_to=RULES["lt"], le_to=RULES["le"], eq_to=RULES["eq"])

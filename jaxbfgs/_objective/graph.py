@@ -1,41 +1,54 @@
-"""Tracing a user's function, once, into a graph whose data are all explicit operands.
+"""Tracing a user's function into a graph whose data are all explicit operands.
 
-New data then reuse the compiled solver, and a closure over a traced value is seen for what it is.
+Every call traces anew, so it sees the function as it is now. Graphs of the same structure are
+equal, and share compiled code whatever numbers and arrays they closed over.
 """
 
+import contextlib
 import dataclasses
 import functools
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.extend.core as jex
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxbfgs._objective.fingerprint import CUSTOM_RULES, Key, fingerprint, fingerprints_tell_apart
+from jaxbfgs._objective.foreign import as_array, is_table
+from jaxbfgs._objective.host_arrays import refresh
+from jaxbfgs._objective.jaxprs import (
+    equations,
+    evaluate_equation,
+    is_inexact,
+    jaxprs_replay,
+    opened,
+    replay,
+)
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.precision import Roundings, roundings
-from jaxbfgs._spec import is_traced
 
-_CACHE_SIZE = 64
 _DATA = (Array, np.ndarray, np.generic, int, float, complex)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Graph:
-    """A traced ``(x, *operands) -> outputs``. The operands are its constants, then its arguments."""
+    """A traced ``(x, *operands) -> outputs``. The operands begin with the jaxpr's constants."""
 
-    jaxpr: Any
-    constants: int
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
     out_tree: Any
+    key: Key
 
     def __call__(self, x: Array, operands: Sequence[Any]) -> Any:
         split = self.constants
         outputs = jax.core.eval_jaxpr(self.jaxpr, operands[:split], x, *operands[split:])
         return self.out_tree.unflatten(outputs)
+
+    @property
+    def constants(self) -> int:
+        """How many of the operands come before x among the jaxpr's inputs."""
+        return len(self.jaxpr.constvars)
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -43,46 +56,14 @@ class Graph:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
 
     @functools.cached_property
+    def size(self) -> int:
+        """How many operations it has."""
+        return sum(1 for _ in equations(self.jaxpr))
+
+    @functools.cached_property
     def roundings(self) -> Roundings:
         """The rounding of the narrowest floats that x passes through."""
         return roundings(self.jaxpr)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of ``jaxpr``, those of nested calls and loops too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jex.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def evaluate_equation(equation: Any, *values: Any) -> list[Any]:
-    """The outputs of one equation."""
-    primitive = equation.primitive
-    outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return list(outputs) if primitive.multiple_results else [outputs]
-
-
-class _ByIdentity:
-    """A cache key for an object that has no hash."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
-def hashable(value: Any) -> Any:
-    """``value``, or a stand-in that compares by identity if it has no hash."""
-    try:
-        hash(value)
-    except TypeError:
-        return _ByIdentity(value)
-    return value
 
 
 def is_data(leaf: Any) -> bool:
@@ -96,8 +77,10 @@ def struct_of(leaf: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape[skip:], aval.dtype, weak_type=aval.weak_type)
 
 
-_graphs: OrderedDict[Any, tuple[Graph, tuple[Any, ...]]] = OrderedDict()
-_lock = threading.Lock()
+def kind_of(leaf: Any) -> tuple[Any, ...]:
+    """The shape, dtype and weakness of an array, a number or a ``ShapeDtypeStruct``."""
+    aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
+    return aval.shape, aval.dtype, aval.weak_type
 
 
 def trace(
@@ -107,46 +90,106 @@ def trace(
     finish: Callable[[Any, Layout], Any],
     name: str = "fun",
 ) -> tuple[Graph, tuple[Any, ...]]:
-    """The graph of ``finish(fun(x, *args))`` and its operands.
+    """The graph of ``finish(fun(x, *args))`` and its operands, which end with the data in ``args``.
 
     A leaf of ``args`` may be a ``ShapeDtypeStruct``; it then stands in the operands as it is.
     """
     if not callable(fun):
         raise TypeError(f"{name} must be a function; got {fun!r}.")
     leaves, tree = jax.tree.flatten(args)
-    traced = [isinstance(leaf, jax.ShapeDtypeStruct) or is_data(leaf) for leaf in leaves]
-    data = tuple(leaf for leaf, flag in zip(leaves, traced, strict=True) if flag)
-    kinds = tuple(
-        kind_of(leaf) if flag else hashable(leaf) for leaf, flag in zip(leaves, traced, strict=True)
-    )
-    key = (hashable(fun), finish, layout, tree, kinds, jax.enable_x64.value)
-    with _lock:
-        if key in _graphs:
-            _graphs.move_to_end(key)
-            graph, constants = _graphs[key]
-            return graph, constants + data
-
-    def flat(x: Array, *data: Any) -> Any:
-        given = iter(data)
-        filled = [next(given) if flag else leaf for leaf, flag in zip(leaves, traced, strict=True)]
-        return finish(fun(layout.unflatten(x), *jax.tree.unflatten(tree, filled)), layout)
-
+    flags = [isinstance(leaf, jax.ShapeDtypeStruct) or is_data(leaf) for leaf in leaves]
+    data = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     structs = [d if isinstance(d, jax.ShapeDtypeStruct) else struct_of(d) for d in data]
-    closed, shapes = jax.make_jaxpr(flat, return_shape=True)(vector, *structs)
-    constants = tuple(closed.consts)
-    graph = Graph(closed.jaxpr, len(constants), jax.tree.structure(shapes))
-    if not is_traced(*constants):
-        with jax.ensure_compile_time_eval():
-            constants = tuple(jnp.asarray(constant) for constant in constants)
-        with _lock:
-            _graphs[key] = graph, constants
-            if len(_graphs) > _CACHE_SIZE:
-                _graphs.popitem(last=False)
-    return graph, constants + data
+
+    def traced(convert: Callable[[Any], Any]) -> tuple[Any, list[Any], Any]:
+        def flat(x: Array, *data: Any) -> Any:
+            given = iter(data)
+            filled = [next(given) if f else convert(a) for a, f in zip(leaves, flags, strict=True)]
+            return finish(fun(layout.unflatten(x), *jax.tree.unflatten(tree, filled)), layout)
+
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(vector, *structs)
+        return *_with_operands(closed), jax.tree.structure(shapes)
+
+    try:
+        jaxpr, constants, out_tree = traced(lambda leaf: leaf)
+    except Exception:
+        # A function written for pandas objects keeps getting them. Any other gets their arrays.
+        if not any(map(is_table, leaves)):
+            raise
+        jaxpr, constants, out_tree = traced(as_array)
+    refresh(constants)
+    return Graph(jaxpr, out_tree, _key(jaxpr)), (*constants, *data)
 
 
-def kind_of(leaf: Any) -> tuple[Any, ...]:
-    """The shape, dtype and weakness of an array, a number or a ``ShapeDtypeStruct``."""
-    aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
-    return aval.shape, aval.dtype, aval.weak_type
+def _hides_arrays(equation: Any) -> bool:
+    """Whether ``equation`` calls a jitted function that closed over an array, at any depth."""
+    if equation.primitive.name != "jit":
+        return False
+    jaxpr, constants = opened(equation.params["jaxpr"])
+    return bool(constants) or any(map(_hides_arrays, jaxpr.eqns))
+
+
+def _inlined(equation: Any, *inputs: Any) -> list[Any]:
+    if _hides_arrays(equation):
+        return replay(equation.params["jaxpr"], inputs, _inlined)
+    return evaluate_equation(equation, *inputs)
+
+
+def _with_operands(closed: Any) -> tuple[Any, list[Any]]:
+    """An open jaxpr for ``closed``, and what it held: its arrays, and its floats in a vector a type."""
+    if not jaxprs_replay():
+        return closed.jaxpr, list(closed.consts)
+    if any(map(_hides_arrays, closed.eqns)):
+        nested = closed
+        closed = jax.make_jaxpr(lambda *inputs: replay(nested, inputs, _inlined))(*closed.in_avals)
+    # An exponent stays in place: the compiler and the rules for ties both read it.
+    atoms = [a for e in closed.eqns for a in e.invars[: 1 if e.primitive.name == "pow" else None]]
+    floats: dict[Any, list[Any]] = {}
+    places = {}
+    for atom in [*atoms, *closed.jaxpr.outvars]:
+        aval = atom.aval
+        if isinstance(atom, jex.Literal) and is_inexact(aval) and not aval.shape:
+            places[id(atom)] = len(floats.setdefault(aval.dtype, []))
+            floats[aval.dtype].append(atom.val)
+    split = len(closed.consts)
+    held = [*closed.consts, *(np.array(values, dtype) for dtype, values in floats.items())]
+
+    def explicit(x: Array, *operands: Any) -> list[Any]:
+        vectors = dict(zip(floats, operands[split:], strict=False))
+
+        def literal(atom: Any) -> Any:
+            if id(atom) not in places:
+                return atom.val
+            return lax.index_in_dim(vectors[atom.aval.dtype], places[id(atom)], keepdims=False)
+
+        return replay(closed, [*operands[:split], x, *operands[len(held) :]], literal=literal)
+
+    x, *data = closed.in_avals
+    again = jax.make_jaxpr(explicit)(x, *map(struct_of, held), *data)
+    return again.jaxpr, [*again.consts, *held]
+
+
+def _key(jaxpr: Any) -> Key:
+    """What the value and its derivative depend on, apart from the operands; if unknown, a new key."""
+
+    def value(x: Array, *operands: Any) -> Any:
+        return replay(jaxpr, [x, *operands])[0]
+
+    def pulled_back(x: Array, *operands: Any) -> Any:
+        f, pull = jax.vjp(lambda x: value(x, *operands), x)
+        return pull(f)
+
+    def pushed_forward(x: Array, *operands: Any) -> Any:
+        return jax.jvp(lambda x: value(x, *operands), (x,), (x,))
+
+    if not (jaxprs_replay() and fingerprints_tell_apart()):
+        return Key(object())
+    # A custom rule may read anything, and shows only in a derivative. Some have only one mode.
+    custom = any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr))
+    avals = [variable.aval for variable in jaxpr.invars]
+    for modes in ([pulled_back], [pushed_forward]) if custom else ([],):
+        with contextlib.suppress(Exception):  # the solver will meet it too, if it matters
+            derivatives = [jax.make_jaxpr(mode)(*avals) for mode in modes]
+            return Key(tuple(map(fingerprint, [jaxpr, *derivatives])))
+    return Key(object())

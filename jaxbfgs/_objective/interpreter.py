@@ -10,13 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbfgs._objective.fingerprint import CUSTOM_RULES
 from jaxbfgs._objective.germs import RULES, Germ, hypot, product_terms, root, slopes_of, squares_of
-from jaxbfgs._objective.graph import Graph, equations, evaluate_equation
+from jaxbfgs._objective.graph import Graph
+from jaxbfgs._objective.jaxprs import (
+    equations,
+    evaluate_equation,
+    is_inexact,
+    opened,
+    replay,
+    scan_groups,
+)
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
-_CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 # Operations with kinks but no exact rule. They are differentiated at a nearby input.
-_OPAQUE = _CUSTOM | {"eigh", "eig", "svd", "scan", "scatter-max", "scatter-min", "scatter_max"}
+_OPAQUE = {*CUSTOM_RULES, "eigh", "eig", "svd", "scan", "scatter-max", "scatter-min", "scatter_max"}
 _OPAQUE |= {"scatter_min", "reduce_window_max", "reduce_window_min"}
 # A custom rule around these alone (relu is one) only fixes a convention for ties, and is ignored.
 _PIECEWISE = {"max", "min", "abs", "clamp", "select_n", "gt", "ge", "lt", "le", "add", "sub", "mul"}
@@ -32,7 +40,7 @@ def one_sided(graph: Graph, x: Array, operands: Sequence[Any], directions: Array
 
 
 def _is_inexact(value: Any) -> bool:
-    return bool(jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact))
+    return is_inexact(jax.typeof(value))
 
 
 class _Interpreter:
@@ -40,21 +48,14 @@ class _Interpreter:
         self.roots = roots  # whether second-order terms can matter
 
     def run(self, jaxpr: Any, constants: Sequence[Germ], inputs: Sequence[Germ]) -> list[Germ]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-        def read(atom: Any) -> Germ:
-            return Germ(atom.val) if isinstance(atom, jex.Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            outputs = self.apply(equation, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        return replay(jaxpr, [*constants, *inputs], self.apply, lambda atom: Germ(atom.val))
 
     def call(self, callee: Any, inputs: Sequence[Germ]) -> list[Germ]:
-        constants = [Germ(value) for value in getattr(callee, "consts", ())]
-        return self.run(getattr(callee, "jaxpr", callee), constants, inputs)
+        jaxpr, constants = opened(callee)
+        return self.run(jaxpr, list(map(Germ, constants)), inputs)
 
-    def apply(self, equation: Any, inputs: list[Germ]) -> list[Germ]:
+    def apply(self, equation: Any, *germs: Germ) -> list[Germ]:
+        inputs = list(germs)
         name, params = equation.primitive.name, equation.params
         bind = functools.partial(evaluate_equation, equation)
         if name == "stop_gradient" or all(germ.slopes is None for germ in inputs):
@@ -66,7 +67,7 @@ class _Interpreter:
             if params.get("name") == "hypot" and len(inputs) == 2 and len(equation.outvars) == 1:
                 return [hypot(*inputs)]
             return self.call(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs)
-        if name in _CUSTOM:
+        if name in CUSTOM_RULES:
             inside = {inner.primitive.name for inner in equations(params["call_jaxpr"])}
             if inside <= _PIECEWISE and inside & RULES.keys():
                 return self.call(params["call_jaxpr"], inputs)
@@ -104,10 +105,7 @@ class _Interpreter:
         return lax.switch(inputs[0].value, [functools.partial(run, each) for each in branches])
 
     def scan(self, params: dict[str, Any], inputs: list[Germ]) -> list[Germ]:
-        if "num_consts" in params:
-            fixed, carried = params["num_consts"], params["num_carry"]
-        else:  # JAX 0.12 describes the groups instead of counting them
-            fixed, carried, _ = map(len, params["ft_in"].unpack())
+        fixed, carried = scan_groups(params)
 
         def swap(germ: Germ) -> Germ:  # the scanned axis must lead
             parts = jax.tree.map(lambda part: jnp.swapaxes(part, 0, 1), germ[1:])

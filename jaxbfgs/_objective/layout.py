@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbfgs._objective.foreign import to_numpy
+from jaxbfgs._spec import is_key
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
@@ -56,26 +59,31 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def as_inexact(leaf: Any, name: str) -> Any:
-    """``leaf`` as a float or complex array, left where it is."""
+def as_inexact(leaf: Any, name: str, path: Any = ()) -> Any:
+    """``leaf``, at ``path`` in the argument ``name``, as a float or complex array, left where it is."""
     if not isinstance(leaf, Array):
         try:
-            leaf = np.asarray(leaf)
+            leaf = np.asarray(to_numpy(leaf))
         except ValueError as error:
             raise ValueError(f"{name} is a ragged list; make its rows equally long.") from error
     dtype = leaf.dtype
+    if is_key(leaf) or not (dtype.kind in "iubfc" or jnp.issubdtype(dtype, jnp.floating)):
+        found = "a random key" if is_key(leaf) else repr(leaf)
+        raise TypeError(
+            f"{name} must hold only numbers, and {name}{jax.tree_util.keystr(path)} is {found}. "
+            "Pass other things in args. Split a model into its parameters and the rest, as "
+            "nnx.split(model, nnx.Param, ...) does."
+        )
     if dtype.kind in "iub":
         dtype = np.dtype(float)
-    elif dtype.kind not in "fc" and not jnp.issubdtype(dtype, jnp.floating):
-        raise TypeError(f"{name} must hold only numbers; got {leaf!r}. Pass other things in args.")
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     return leaf if dtype == leaf.dtype else leaf.astype(dtype)
 
 
 def as_leaves(tree: Any, name: str = "x0") -> tuple[list[Any], Any]:
     """The leaves of ``tree`` as float or complex arrays, and its structure."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
-    return [as_inexact(leaf, name) for leaf in leaves], structure
+    leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_number_list)
+    return [as_inexact(leaf, name, path) for path, leaf in leaves], structure
 
 
 def leaves_like(tree: Any, layout: Layout, name: str) -> list[Any]:

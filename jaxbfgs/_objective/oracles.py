@@ -70,17 +70,34 @@ def from_callback(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array
     """
 
     def call(x: Any, *args: Any) -> tuple[Array, Any]:
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
-        real = jnp.finfo(jax.tree.leaves(shapes)[0].dtype).dtype
+        leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, args)))
+        given = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        point = jax.tree.unflatten(tree, given)[0]
+        real = jax.ShapeDtypeStruct((), jnp.finfo(given[0].dtype).dtype)
+        wanted, returned = jax.tree.flatten((real, point))
+        x64 = jax.enable_x64.value
 
-        def on_host(*inputs: Any) -> Any:
-            value, subgradient = _checked(oracle(*jax.tree.map(np.asarray, inputs)), shapes)
-            return np.asarray(value, real).reshape(()), subgradient
+        # The data travel as bytes. JAX may call from a thread in which float64 is off, and would
+        # then round them both ways.
+        def on_host(*raw: Any) -> list[np.ndarray]:
+            x, args = jax.tree.unflatten(tree, map(_from_bytes, map(np.asarray, raw), given))
+            with jax.enable_x64(x64):
+                outputs = jax.tree.leaves(_checked(oracle(x, *args), x))
+            return [_to_bytes(np.asarray(a, s.dtype)) for a, s in zip(outputs, wanted, strict=True)]
 
-        returns = jax.ShapeDtypeStruct((), real), shapes
-        return jax.pure_callback(on_host, returns, x, *args, vmap_method="sequential")
+        shapes = [jax.ShapeDtypeStruct((s.size * s.dtype.itemsize,), np.uint8) for s in wanted]
+        raw = jax.pure_callback(on_host, shapes, *map(_to_bytes, leaves), vmap_method="sequential")
+        return jax.tree.unflatten(returned, map(_from_bytes, raw, wanted))
 
     return with_subgradient(call)
+
+
+def _to_bytes(array: Any) -> Any:
+    return array.ravel().view(np.uint8)
+
+
+def _from_bytes(raw: Any, like: jax.ShapeDtypeStruct) -> Any:
+    return raw.view(like.dtype).reshape(like.shape)
 
 
 def _checked(output: Any, x: Any) -> tuple[Any, Any]:

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 from jax import Array, lax
 
-from jaxbfgs._objective.graph import Graph, evaluate_equation
+from jaxbfgs._objective.fingerprint import Key
+from jaxbfgs._objective.graph import Graph
+from jaxbfgs._objective.jaxprs import equations, evaluate_equation, jaxprs_replay, replay
 
 # Longer rows fill the vector registers as they are, and a copy of a larger matrix costs memory.
 _SHORT, _LONG, _LARGEST = 32, 32, 2**23
@@ -32,29 +33,29 @@ def _matrix_side(equation: Any) -> int | None:
 
 def _walk(jaxpr: Any, inputs: Sequence[Any], multiply: Callable[..., Any]) -> list[Any]:
     """Evaluate, with None for unknown values, and ``multiply`` for the products of `_matrix_side`."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jex.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands, side = list(map(read, equation.invars)), _matrix_side(equation)
+    def apply(equation: Any, *operands: Any) -> list[Any]:
         if equation.primitive.name == "jit":
-            inner = equation.params["jaxpr"]
-            outputs = _walk(inner.jaxpr, [*inner.consts, *operands], multiply)
-        elif side is not None:
-            outputs = [multiply(equation, side, operands)]
-        elif any(operand is None for operand in operands):
-            outputs = [None] * len(equation.outvars)
-        else:
-            outputs = evaluate_equation(equation, *operands)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return _walk(equation.params["jaxpr"], operands, multiply)
+        if (side := _matrix_side(equation)) is not None:
+            return [multiply(equation, side, list(operands))]
+        if any(operand is None for operand in operands):
+            return [None] * len(equation.outvars)
+        return evaluate_equation(equation, *operands)
+
+    return replay(jaxpr, inputs, apply)
+
+
+def has_narrow_matrix(graph: Graph) -> bool:
+    """Whether `with_long_rows` may have anything to do."""
+    if not jaxprs_replay() or graph.jaxpr.effects:
+        return False
+    return any(_matrix_side(equation) is not None for equation in equations(graph.jaxpr))
 
 
 def with_long_rows(graph: Graph, operands: tuple[Any, ...]) -> tuple[Graph, tuple[Any, ...]]:
     """The same function, with each narrow matrix that is free of x computed here, and laid wide."""
-    if "dot_general" not in graph.primitives or graph.jaxpr.effects:
+    if not has_narrow_matrix(graph):
         return graph, operands
     constants, data = operands[: graph.constants], operands[graph.constants :]
     matrices: list[Array | None] = []
@@ -86,4 +87,4 @@ def with_long_rows(graph: Graph, operands: tuple[Any, ...]) -> tuple[Graph, tupl
         return _walk(graph.jaxpr, [*constants, x, *data], multiply)
 
     closed = jax.make_jaxpr(evaluate)(graph.jaxpr.invars[0].aval)
-    return Graph(closed.jaxpr, len(closed.consts), graph.out_tree), tuple(closed.consts)
+    return Graph(closed.jaxpr, graph.out_tree, Key((graph.key, "long rows"))), tuple(closed.consts)

@@ -128,17 +128,17 @@ def scale_by_weak_wolfe(
     ) -> tuple[Any, WeakWolfeState]:
         objective, point = objective_and_point(params, value, grad, value_fn, extra)
         typed = jax.tree.map(lambda value: _options.as_array(value, point.x.dtype), searcher)
-        return _search(objective, typed, point, flat(objective.layout, direction))
+        return _search(objective, typed, point, flat(objective.layout, direction), state.gradient)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
 @jax.jit
 def _search(
-    objective: Objective, searcher: WeakWolfe, point: Point, direction: Array
+    objective: Objective, searcher: WeakWolfe, point: Point, direction: Array, like: Gradient
 ) -> tuple[Any, WeakWolfeState]:
     found, search = search_line(objective, searcher, point, direction)
-    gradient = stored_gradient(objective.layout, found.point.g)
+    gradient = stored_gradient(objective.layout, found.point.g, like)
     state = WeakWolfeState(
         found.t, found.point.f, gradient, search.trials, search.verdict != FAILED
     )

@@ -1,5 +1,8 @@
 """What optax expects of a transformation that evaluates the objective itself."""
 
+import contextlib
+import functools
+import importlib
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,24 +64,44 @@ class _SealedGradient(dict[str, Any]):
     It flattens straight to arrays, so only a search for its own key, "grad", sees inside.
     """
 
+    _flat: tuple[Any, Any] | None = None  # the leaves as they were given: NNX wraps each in a node
+
     @property
     def grad(self) -> Any:
         return self["grad"]
 
     def tree_flatten(self) -> tuple[list[Array], Any]:
-        return jax.tree.flatten(self.grad)
+        return self._flat or jax.tree.flatten(self.grad)
 
     @classmethod
     def tree_unflatten(cls, tree: Any, leaves: Any) -> "_SealedGradient":
-        return cls(grad=jax.tree.unflatten(tree, leaves))
+        self = cls(grad=jax.tree.unflatten(tree, leaves))
+        self._flat = list(leaves), tree
+        return self
+
+    def __getstate__(self) -> None:
+        return None
 
 
-def stored_gradient(layout: Layout, g: Array) -> Any:
-    """The flat gradient ``g``, in the form in which a state holds it."""
+@functools.cache
+def _register_with_flax() -> None:
+    """Let Flax, if it is installed, store a `_SealedGradient` as it does a `Gradient`."""
+    with contextlib.suppress(ImportError):
+        flax = importlib.import_module("flax.serialization")
+        flax.register_serialization_state(
+            _SealedGradient,
+            lambda sealed: flax.to_state_dict(dict(sealed)),
+            lambda sealed, saved: _SealedGradient(flax.from_state_dict(dict(sealed), saved)),
+        )
+
+
+def stored_gradient(layout: Layout, g: Array, like: Any = None) -> Any:
+    """The flat gradient ``g``, in the form in which a state holds it: that of ``like``, if given."""
     grad = jax.tree.map(jnp.conj, layout.unflatten(g))
-    paths = [path for path, _ in jax.tree.leaves_with_path(grad)]
-    if any(
-        getattr(key, "key", getattr(key, "name", None)) == "value" for path in paths for key in path
-    ):
-        return _SealedGradient(grad=grad)
-    return Gradient(grad)
+    if like is not None:  # NNX gives `init` its variables, and `update` their bare arrays
+        return Gradient(grad) if isinstance(like, Gradient) else _SealedGradient(grad=grad)
+    keys = [key for path, _ in jax.tree.leaves_with_path(grad) for key in path]
+    if all(getattr(key, "key", getattr(key, "name", None)) != "value" for key in keys):
+        return Gradient(grad)
+    _register_with_flax()
+    return _SealedGradient(grad=grad)

@@ -182,7 +182,7 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
     return layout.unflatten(move), OptaxState(
         optax.safe_increment(state.count),
         landed.f,
-        stored_gradient(layout, landed.g),
+        stored_gradient(layout, landed.g, state.gradient),
         jnp.where(run.status < 0, count(Status.MAX_ITER), run.status),
         state.version,
         landed.x,

@@ -8,7 +8,7 @@ import jaxbfgs
 from jaxbfgs import minimize, minimize_batch, problems, random_trials
 from jaxbfgs._batch import choice, fusion, threads
 from jaxbfgs._methods import METHODS
-from jaxbfgs._objective.graph import equations
+from jaxbfgs._objective.jaxprs import equations
 
 KEY = jax.random.key(0)
 

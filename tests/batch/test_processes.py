@@ -78,21 +78,84 @@ def test_default_settings_give_the_same_bits_on_one_core_and_on_all(python):
 
 
 ENDLESS = """
+import signal, sys
 import jax, jaxbfgs
+signal.signal(signal.SIGINT, signal.default_int_handler)
 p = jaxbfgs.problems.chebyshev_rosenbrock(9)
-jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 2)
-print("compiled", flush=True)
-jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 10_000_000, progress=True)
+if sys.argv[1] == "batch":
+    jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 2)
+    print("ready", flush=True)
+    jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 10_000_000, progress=True)
+else:
+    jax.config.update("jax_enable_x64", True)
+    p, method = jaxbfgs.problems.chebyshev_rosenbrock(20), jaxbfgs.SteepestDescent(safeguards=False)
+    jaxbfgs.minimize(p.fun, p.x0, method=method, maxiter=5000, tol=0)
+    print("ready", flush=True)
+    jaxbfgs.minimize(p.fun, p.x0, method=method, maxiter=2 * 10**9, tol=0, progress=True)
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_ends_a_run_of_hours(python):
-    process = python("-c", "import signal; signal.signal(2, signal.default_int_handler)" + ENDLESS)
-    assert process.stdout.readline() == "compiled\n"
-    assert process.stderr.read(200)  # the bar is moving
+@pytest.mark.parametrize("kind", ["batch", "one run"])
+def test_ctrl_c_ends_a_run_of_hours(kind, python):
+    process = python("-c", ENDLESS, kind)
+    assert process.stdout.readline() == "ready\n"
+    assert process.stderr.read(800)  # the bar is moving
     process.send_signal(signal.SIGINT)
     assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+
+
+CLOSED_OVER = """
+import jax, jax.numpy as jnp, numpy as np, jaxbfgs
+jax.config.update("jax_enable_x64", True)
+y = np.arange(1261.0)
+def fun(x, y):
+    return jnp.abs(x - y).sum()
+def one(x):
+    return jaxbfgs.minimize(fun, x, (y,)).x
+def batch(x):
+    return jaxbfgs.minimize_batch(fun, x, (y,)).x
+starts = np.zeros(2)
+found = jax.jit(one)(0.0), jax.jit(jax.vmap(one))(starts), jax.jit(batch)(starts)
+print(np.hstack(found).round(3).tolist())
+"""
+
+
+def test_jit_around_a_call_that_closes_over_its_data(python):
+    assert finished(python("-c", CLOSED_OVER)) == f"{[630.0] * 5}\n"
+
+
+PLACED = """
+import jax, jax.numpy as jnp, numpy as np, jaxbfgs
+first, second = jax.devices()
+spread = jax.NamedSharding(jax.sharding.Mesh([first, second], ("a",)), jax.P("a"))
+def fun(x, y):
+    return jnp.sum((x - y) ** 2)
+def solve(y):
+    one, many = jaxbfgs.minimize(fun, 0.0, (y,)), jaxbfgs.minimize_batch(fun, np.zeros(2), (y,))
+    own = jaxbfgs.minimize_batch(fun, np.zeros(4), (y,), in_axes=0)
+    assert np.allclose(np.append(one.x, many.x), 1.5, atol=1e-4) and np.allclose(own.x, y, atol=1e-4)
+    return one.x.device, many.x.device
+y = np.arange(4.0)
+assert solve(y) == (first, first)
+assert solve(jax.device_put(y, second))[0] == second
+solve(jax.device_put(y, spread))
+with jax.default_device(second):
+    assert solve(y) == (second, second)
+
+def oracle(x):
+    assert x.dtype == jnp.ones(1).dtype == np.float64
+    return np.abs(x - 1 / 3), np.sign(x - 1 / 3)
+with jax.enable_x64(True):
+    one = jaxbfgs.minimize(jaxbfgs.from_callback(oracle), 0.0, f_target=1e-12)
+    many = jaxbfgs.minimize_batch(jaxbfgs.from_callback(oracle), np.zeros(3), f_target=1e-12)
+print(np.abs(np.append(one.x, many.x) - 1 / 3).max() <= 1e-12)
+"""
+
+
+def test_data_on_other_devices_and_settings_as_contexts(python):
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    assert finished(python("-c", PLACED, **settings)) == "True\n"
 
 
 def test_importing_changes_nothing(python):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxbfgs._objective.function import make_objective
-from jaxbfgs._objective.graph import equations
+from jaxbfgs._objective.jaxprs import equations
 from jaxbfgs._objective.layout import as_leaves, layout_of
 
 RNG = np.random.default_rng(0)

@@ -48,6 +48,27 @@ OTHER = [
 ]
 
 
+KNOTS = jnp.array([1.0, 0.0, 3.0])
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.interp(x, jnp.arange(3.0), KNOTS),
+        lambda x: jnp.abs(x - jnp.round(x)),
+        lambda x: jnp.abs(x - jnp.ceil(x) + 0.5) + 3 * jnp.abs(x % 1 - 0.5),
+        lambda x: jax.scipy.ndimage.map_coordinates(KNOTS, [x], order=1, mode="nearest"),
+        lambda x: jnp.convolve(jnp.array([x, 0, 3 - 2 * x]), jnp.ones(2), "valid").max(),
+    ],
+    ids=["interp", "round", "ceil and remainder", "map_coordinates", "convolution"],
+)
+def test_knots_and_whole_numbers(fun):
+    for x in np.arange(-0.5, 3, 0.5):
+        for direction in (-1.0, 1.0):
+            slope = (fun(x + direction / 64) - fun(x)) * 64 / direction
+            assert value_and_subgradient(fun)(x, direction)[1] == pytest.approx(slope)
+
+
 def lattice(rng, *shape):
     """Small integers, mostly zero, which put a point on many kinks at once."""
     return rng.choice([-1.0, 0.0, 0.0, 1.0], shape)

@@ -1,0 +1,155 @@
+"""Loops and branches on the host, and the move of a busy loop to compiled code.
+
+A loop is compiled once it has cost the run about what its compilation will. Work is counted, never
+timed, and anew in each run, so that a call gives the same bits every time.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxbfgs._batch.fusion import Kernel
+from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
+from jaxbfgs._caches import cached
+from jaxbfgs._host.objective import REQUEST, answer, to_host
+from jaxbfgs._objective.function import Objective
+from jaxbfgs._objective.jaxprs import equations, evaluate_equation, replay, scan_groups
+
+# Work is counted in NumPy operations on small arrays, of about half a microsecond each.
+ELEMENTS = 1000  # the entries of an array that take as long as one
+DISPATCH = 100  # a call of compiled code
+_COMPILATION = 2000  # for each equation
+
+
+class Runtime:
+    """The `Evaluator` of one run, and the work that it has done on the host."""
+
+    def __init__(self, evaluator: Any) -> None:
+        self.evaluator, self.work = evaluator, 0
+        self.wasted: dict[Loop, int] = collections.defaultdict(int)  # what compiled code would save
+
+
+Block = Callable[..., Sequence[Any]]  # (runtime, *inputs) -> outputs
+
+
+def makes_requests(equation: Any) -> bool:
+    """Whether ``equation`` needs the objective."""
+    return any(each.primitive is REQUEST for each in _within(equation))
+
+
+def _within(equation: Any) -> list[Any]:
+    inner = jax.extend.core.jaxprs_in_params(equation.params)
+    return [equation, *(each for jaxpr in inner for each in equations(jaxpr))]
+
+
+def _split_loop(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+    """The constants of a while loop's condition, those of its body, and its carry."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return inputs[:first], inputs[first:second], inputs[second:]
+
+
+class Loop:
+    """A while loop. If it is ``nested`` in another, each entry to its compiled form has a cost."""
+
+    def __init__(self, equation: Any, condition: Block, body: Block, nested: bool) -> None:
+        self.equation, self.condition, self.body = equation, condition, body
+        self.size, self.makes_requests = len(_within(equation)), makes_requests(equation)
+        copies = sum(2 + atom.aval.size // ELEMENTS for atom in equation.invars)
+        self.entry = nested * (DISPATCH + 2 * copies)
+
+    def __call__(self, runtime: Runtime, *inputs: Any) -> Sequence[Any]:
+        tested, fixed, carry = _split_loop(self.equation, inputs)
+        objective = runtime.evaluator.objective if self.makes_requests else None
+        price = _COMPILATION * (self.size + (0 if objective is None else objective.size))
+        can_compile = objective is not None or not self.makes_requests
+        wasted = runtime.wasted[self]
+        if wasted <= price:
+            wasted = max(wasted - self.entry, 0)
+        while self.condition(runtime, *tested, *carry)[0]:
+            if wasted > price and can_compile:
+                kernel = _kernel(self, signature_of(objective))
+                outputs = kernel(*jax.tree.leaves(objective), *tested, *fixed, *carry)
+                carry = list(map(to_host, outputs))
+                runtime.work += self.entry
+                break
+            before = runtime.work
+            carry = self.body(runtime, *fixed, *carry)
+            wasted += runtime.work - before
+        runtime.wasted[self] = wasted
+        return carry
+
+
+@cached
+def _kernel(loop: Loop, signature: Signature) -> Kernel:
+    """``(*operands, *inputs) -> outputs`` for the loop, with the objective inside it."""
+    operands = jax.tree.leaves(examples_of(signature))
+
+    def run(*leaves: Any) -> Sequence[Any]:
+        objective = signature[0].unflatten(leaves[: len(operands)])
+        return _with_objective(objective, loop.equation, *leaves[len(operands) :])
+
+    inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in loop.equation.invars]
+    return Kernel(run, *operands, *inputs)
+
+
+def _with_objective(objective: Objective, equation: Any, *inputs: Any) -> Sequence[Any]:
+    """Trace ``equation`` again, with ``objective`` in place of the requests."""
+    name, params = equation.primitive.name, equation.params
+
+    def run(jaxpr: Any, *inputs: Any) -> list[Any]:
+        return replay(jaxpr, inputs, functools.partial(_with_objective, objective))
+
+    if equation.primitive is REQUEST:
+        return answer(objective, params["name"], *inputs)
+    if not makes_requests(equation):
+        return evaluate_equation(equation, *inputs)
+    if name == "cond":
+        return lax.switch(
+            inputs[0], [functools.partial(run, b) for b in params["branches"]], *inputs[1:]
+        )
+    if name == "jit":
+        return run(params["jaxpr"], *inputs)
+    tested, fixed, carry = _split_loop(equation, inputs)
+    return lax.while_loop(
+        lambda carry: run(params["cond_jaxpr"], *tested, *carry)[0],
+        lambda carry: run(params["body_jaxpr"], *fixed, *carry),
+        list(carry),
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Branch:
+    """A choice among blocks by an index."""
+
+    blocks: Sequence[Block]
+
+    def __call__(self, runtime: Runtime, index: Any, *inputs: Any) -> Sequence[Any]:
+        return self.blocks[index](runtime, *inputs)
+
+
+class Scan:
+    """A loop of a fixed length over the rows of its last inputs."""
+
+    def __init__(self, equation: Any, body: Block) -> None:
+        self.body, self.groups = body, scan_groups(equation.params)
+        self.rows = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
+        self.stacked = [variable.aval for variable in equation.outvars[self.groups[1] :]]
+
+    def __call__(self, runtime: Runtime, *inputs: Any) -> Sequence[Any]:
+        fixed, carried = self.groups
+        carry: Sequence[Any] = inputs[fixed : fixed + carried]
+        scanned = inputs[fixed + carried :]
+        stacks = [np.empty(aval.shape, aval.dtype) for aval in self.stacked]
+        for row in self.rows:
+            outputs = self.body(runtime, *inputs[:fixed], *carry, *[each[row] for each in scanned])
+            carry = outputs[:carried]
+            for stack, output in zip(stacks, outputs[carried:], strict=True):
+                stack[row] = output
+        return [*carry, *stacks]

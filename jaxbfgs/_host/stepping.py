@@ -1,0 +1,133 @@
+"""One eager run, stepped from the host: in slices that a callback, a bar and Ctrl-C come between."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
+from jaxbfgs._batch.program import RUNNING
+from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
+from jaxbfgs._caches import cached
+from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.result import Result, Status
+from jaxbfgs._driver.state import NEVER, Run, Task
+from jaxbfgs._host.control import Runtime
+from jaxbfgs._host.objective import Evaluator, Placeholder, to_host
+from jaxbfgs._host.translation import jaxprs_translate, on_host
+from jaxbfgs._spec import is_key, unchecked_nans
+
+# The factor by which a slice may be longer than the last.
+_GROWTH = 4
+
+
+class Iteration(NamedTuple):
+    """What a callback gets: the best point so far, and the cost. The fields are as in `Result`."""
+
+    x: Any
+    fun: Array
+    jac: Any
+    nit: Array
+    nfev: Array
+    aux: Any
+
+
+class _Moves(NamedTuple):
+    """Functions of a runtime and a task, and then of a run."""
+
+    init: Callable[..., Run]
+    sprint: Callable[..., Run]  # also takes the iteration at which to pause
+    service: Callable[..., Run]
+    report: Callable[..., Iteration]
+    finish: Callable[..., Result]
+
+
+def _report(task: Task, run: Run) -> Iteration:
+    best, unflatten = run.tally.best, task.objective.layout.unflatten
+    return Iteration(
+        unflatten(best.x), best.f, unflatten(best.g), run.nit, run.tally.nfev, run.tally.aux
+    )
+
+
+def _in_jax(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any]:
+    """As `on_host`, but compiled with the objective: the plain path."""
+    jitted = jax.jit(function)
+
+    def run(runtime: Runtime, *args: Any) -> Any:
+        with unchecked_nans():
+            return jax.tree.map(to_host, jitted(*args))
+
+    return run, jitted.eval_shape(*examples)
+
+
+@cached
+def _moves(driver: Driver, signature: Signature, prepare: Callable[..., Any]) -> _Moves:
+    task = examples_of(signature)
+    init, run = prepare(driver.init, task)
+    return _Moves(
+        init,
+        prepare(driver.sprint, task, run, np.int32(0))[0],
+        prepare(lambda task, run: driver.service(task, run, jnp.asarray(True)), task, run)[0],
+        prepare(_report, task, run)[0],
+        prepare(driver.finish, task, run)[0],
+    )
+
+
+def can_step(task: Task) -> bool:
+    """Whether this process alone holds all that the task reads."""
+    return all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(task))
+
+
+def run_in_steps(
+    driver: Driver,
+    task: Task,
+    callback: Callable[[Iteration], Any] | None,
+    progress: bool | None,
+    evaluator: Evaluator | None = None,
+) -> Result:
+    """The result of a task with no traced value, whose objective ``evaluator`` may answer for."""
+    device = _device_of(task)
+    runtime = Runtime(evaluator or Evaluator(task.objective))
+    if jaxprs_translate():
+        task = task._replace(objective=Placeholder.of(task.objective))  # type: ignore[arg-type]
+    task = jax.tree.map(to_host, task)
+    moves = _moves(driver, signature_of(task), on_host if jaxprs_translate() else _in_jax)
+    maxiter = int(task.settings.maxiter)
+    run, length = moves.init(runtime, task), 1
+    with contextlib.closing(
+        progress_bar(progress, None if maxiter == NEVER else maxiter, "it")
+    ) as bar:
+        while run.status < 0:
+            nit, began = int(run.nit), time.perf_counter()
+            if run.status == RUNNING:
+                run = moves.sprint(runtime, task, run, np.int32(min(nit + length, NEVER)))
+                pace = (time.perf_counter() - began + 1e-9) / max(int(run.nit) - nit, 1)
+                if callback is None:
+                    length = max(min(int(SLICE_SECONDS / pace), _GROWTH * length), 1)
+            else:
+                run = moves.service(runtime, task, run)
+            bar.set_postfix_str(f"f = {run.tally.best.f:.10g}", refresh=False)
+            bar.update(int(run.nit) - nit)
+            if callback is not None and run.nit > nit:
+                try:
+                    callback(_placed(moves.report(runtime, task, run), device))
+                except StopIteration:
+                    run = run._replace(status=to_host(np.int32(Status.STOPPED)))
+    return _placed(moves.finish(runtime, task, run), device)
+
+
+def _device_of(task: Task) -> Any:
+    """The device to which the caller has committed the inputs, if it is a single one."""
+    arrays = [leaf for leaf in jax.tree.leaves(task) if getattr(leaf, "committed", False)]
+    devices = {device for array in arrays for device in array.devices()}
+    return devices.pop() if len(devices) == 1 else None
+
+
+def _placed(outputs: Any, device: Any) -> Any:
+    """``outputs`` as JAX arrays that share no memory with the caller's or the solver's."""
+    return jax.device_put(jax.tree.map(lambda a: a if is_key(a) else np.array(a), outputs), device)

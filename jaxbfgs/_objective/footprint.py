@@ -1,0 +1,48 @@
+"""How many numbers an evaluation holds at once."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+
+from jaxbfgs._objective.function import Objective
+
+
+def peak_elements(objective: Objective, shared: Collection[int]) -> int:
+    """For a value and a gradient, less what depends only on the ``shared`` operands.
+
+    Reverse mode keeps what each step of a simulation computed, which may dwarf any one value.
+    """
+    graph = objective.graph
+    x, *rest = (variable.aval for variable in graph.jaxpr.invars)
+
+    def evaluate(x: Any, *operands: Any) -> Any:
+        return Objective(operands, graph, objective.layout, "autodiff").evaluate(x, x)
+
+    jaxpr = jax.make_jaxpr(evaluate)(x, *(v.aval for v in graph.jaxpr.constvars), *rest).jaxpr
+    return _peak(jaxpr, {v for i, v in enumerate(jaxpr.invars, -1) if i not in shared})
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _peak(jaxpr: Any, own: set[Any]) -> int:
+    """The most entries alive at once among the values computed from the variables in ``own``."""
+    reads = [[a for a in each.invars if not isinstance(a, jex.Literal)] for each in jaxpr.eqns]
+    last = {variable: step for step, read in enumerate(reads) for variable in read}
+    last |= {a: len(reads) for a in jaxpr.outvars if not isinstance(a, jex.Literal)}
+    freed = [0] * (len(reads) + 1)
+    alive = peak = 0
+    for step, (equation, read) in enumerate(zip(jaxpr.eqns, reads, strict=True)):
+        if not own.isdisjoint(read):
+            own.update(equation.outvars)
+            for variable in equation.outvars:
+                freed[last.get(variable, step)] += _size(variable)
+            inner = (_peak(j, set(j.invars)) for j in jex.jaxprs_in_params(equation.params))
+            made = sum(map(_size, equation.outvars))
+            peak, alive = max(peak, alive + max(made, *inner, 0)), alive + made
+        alive -= freed[step]
+    return peak

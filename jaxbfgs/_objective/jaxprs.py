@@ -1,0 +1,85 @@
+"""Reading and replaying jaxprs, which JAX may change from one release to the next."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbfgs._caches import checked_once
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of ``jaxpr``, those of nested calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jex.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr, closed or not, as an open one and the values of its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def scan_groups(params: dict[str, Any]) -> tuple[int, int]:
+    """How many inputs of a scan are fixed, and how many after them are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = map(len, params["ft_in"].unpack())  # JAX 0.12
+    return fixed, carried
+
+
+def evaluate_equation(equation: Any, *values: Any) -> list[Any]:
+    """The outputs of one equation."""
+    primitive = equation.primitive
+    outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def replay(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    apply: Callable[..., Sequence[Any]] = evaluate_equation,
+    literal: Callable[[Any], Any] = lambda atom: atom.val,
+) -> list[Any]:
+    """The outputs of ``jaxpr``, with ``apply(equation, *values)`` in place of each equation.
+
+    ``inputs`` may begin with values for the constants, in place of its own.
+    """
+    jaxpr, constants = opened(jaxpr)
+    inputs = [*constants, *inputs] if len(inputs) == len(jaxpr.invars) else inputs
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return literal(atom) if isinstance(atom, jex.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, *map(read, equation.invars))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+@checked_once
+def jaxprs_replay() -> bool:
+    """Whether a jaxpr with calls, loops and branches is the same once it is replayed."""
+
+    def example(x: Array) -> Array:
+        total = lax.scan(lambda total, each: (total + each, None), x[0], x)[0]
+        return lax.cond(total > 0, jax.nn.relu, jax.jit(lax.neg), total * weights[0] + x @ weights)
+
+    weights = np.ones(2, np.float32)
+    closed = jax.make_jaxpr(example)(weights)
+    again = jax.make_jaxpr(lambda x: replay(closed, [x]))(weights)
+    names, replayed = ([e.primitive.name for e in equations(j.jaxpr)] for j in (closed, again))
+    scan = next(equation for equation in closed.eqns if equation.primitive.name == "scan")
+    known = {"cond", "custom_jvp_call", "dot_general", "jit", "max", "neg"} <= set(names)
+    return known and names == replayed and scan_groups(scan.params) == (0, 1)
+
+
+def is_inexact(aval: Any) -> bool:
+    """Whether the values of this type are floats or complex."""
+    return bool(jnp.issubdtype(getattr(aval, "dtype", bool), jnp.inexact))

@@ -1,0 +1,115 @@
+"""The solver as a custom method of ``scipy.optimize.minimize``."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from jaxbfgs._host.objective import PythonEvaluator
+from jaxbfgs._host.stepping import Iteration, run_in_steps
+from jaxbfgs._methods.baselines import Newton
+from jaxbfgs._minimize import prepare_one
+from jaxbfgs._objective.oracles import from_callback
+
+_OPTIONS = ("method", "tol", "f_target", "maxiter", "maxfev", "hess_inv0", "key", "ties")
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """A ``method=`` for ``scipy.optimize.minimize``. It computes in float64, whatever JAX's setting.
+
+    With ``jac``, the function may be any Python code. Without it, it must be a JAX function.
+    ``options`` may hold ``disp``, and these arguments of `minimize`: ``method``, ``tol``,
+    ``f_target``, ``maxiter``, ``maxfev``, ``hess_inv0``, ``key``, ``ties`` and ``progress``.
+    ``hess`` and ``hessp`` are not used. In the result, ``status`` is a `Status`.
+
+    >>> import numpy as np, scipy.optimize
+    >>> def f(x):
+    ...     return np.abs(x - 2).sum(), np.sign(x - 2)
+    >>> scipy.optimize.minimize(f, [0.0, 5.0], jac=True, method=scipy_method).x.round(6).tolist()
+    [2.0, 2.0]
+    """
+    if bounds is not None or not (constraints is None or constraints in ((), [])):
+        raise ValueError(
+            "scipy_method takes no bounds or constraints. Add an exact penalty to fun instead, "
+            "such as 10 * max(violation, 0)."
+        )
+    ignored = (*_OPTIONS, "hess", "hessp")
+    if unknown := [k for k, v in options.items() if k not in ignored and v is not None]:
+        message = f"Unknown solver options: {', '.join(unknown)}. Known: {', '.join(_OPTIONS)}."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    options = {name: options[name] for name in _OPTIONS if options.get(name) is not None}
+    x0, oracle = np.atleast_1d(np.asarray(x0, np.float64)), _oracle(fun, jac, args)
+
+    def traced(x: jax.Array) -> Any:
+        try:
+            return fun(x, *args)
+        except Exception as error:
+            raise TypeError(
+                "scipy_method needs a subgradient, and JAX cannot trace fun to find one "
+                f"({type(error).__name__}). Pass jac=True with a fun that returns (value, gradient), "
+                "or a function as jac, or write fun with jax.numpy. Finite differences fail at kinks."
+            ) from error
+
+    with jax.enable_x64(True):
+        driver, task, _ = prepare_one(from_callback(oracle) if oracle else traced, x0, **options)
+        if oracle and isinstance(task.method, Newton):
+            raise ValueError("method='newton' needs a JAX function and no jac; or use 'bfgs'.")
+        evaluator = PythonEvaluator(oracle) if oracle else None
+        result = run_in_steps(driver, task, _adapted(callback), progress, evaluator)
+    if disp:
+        print(result)
+    found = _as_scipy(result, "success", "status", "stationarity", "hess_inv")
+    return OptimizeResult(found, njev=found.nfev, message=result.message)
+
+
+def _oracle(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> Any:
+    """``x -> (value, subgradient)`` in NumPy; None if there is no ``jac``."""
+    if not (jac is True or callable(jac)):
+        return None
+
+    def oracle(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both = fun(x.copy(), *args) if jac is True else (fun(x.copy(), *args), jac(x.copy(), *args))
+        value, gradient = (np.asarray(part, np.float64) for part in both)
+        if value.size != 1 or gradient.size != x.size:
+            raise ValueError(
+                f"fun must return one number, and jac {x.size} like x0; "
+                f"got shapes {value.shape} and {gradient.shape}."
+            )
+        return value.reshape(()), gradient.reshape(x.shape)
+
+    return oracle
+
+
+def _as_scipy(result: Any, *more: str) -> OptimizeResult:
+    fields = {name: getattr(result, name) for name in ("x", "fun", "jac", "nit", "nfev", *more)}
+    arrays = {name: np.array(value) for name, value in fields.items() if value is not None}
+    return OptimizeResult({name: a if a.ndim else a.item() for name, a in arrays.items()})
+
+
+def _adapted(callback: Callable[..., Any] | None) -> Callable[[Iteration], Any] | None:
+    """``callback`` in either of SciPy's forms, which the name of its parameter tells apart."""
+    if callback is None:
+        return None
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # some built-in functions have no signature
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda iteration: callback(intermediate_result=_as_scipy(iteration))
+    return lambda iteration: callback(np.array(iteration.x))
