@@ -174,8 +174,11 @@ def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[
 
 def shorten(
     corral: Corral, rows: Array, usable: Array, enough: Scalar = 0.0, active: Flag = True
-) -> Corral:
-    """Admit usable lifted ``rows``, tagged by index, until none helps or ``enough`` is reached."""
+) -> tuple[Corral, Array]:
+    """Admit usable lifted ``rows``, tagged by index, until none helps or ``enough`` is reached.
+
+    Also returns the number of pivots, each of which costs a few passes over the corral.
+    """
     rows = jnp.where(usable[:, None], rows, 0)
     scale = lax.rsqrt(row_squares(rows))
     # A point that gains a mere sliver of ``enough`` would only spoil the corral's condition.
@@ -193,8 +196,9 @@ def shorten(
         corral, moved = admit(corral, get_row(rows, index), index)
         return pick(corral, left - 1, moved)
 
-    start = pick(corral, count(4 * rows.shape[0] + 16), active)
-    return lax.while_loop(lambda carry: carry[3], cycle, start)[0]
+    most = count(4 * rows.shape[0] + 16)
+    corral, _, left, _ = lax.while_loop(lambda carry: carry[3], cycle, pick(corral, most, active))
+    return corral, most - left
 
 
 def shortest_weights(points: Array, usable: Array, active: Flag = True) -> Array:
@@ -204,7 +208,7 @@ def shortest_weights(points: Array, usable: Array, active: Flag = True) -> Array
     largest = jnp.max(jnp.abs(points))
     points = points / jnp.where(largest > 0, largest, 1)
     corral = empty(min(rows, size + 1), size, points.dtype)
-    corral = shorten(corral, lift(points), usable, active=active)
+    corral, _ = shorten(corral, lift(points), usable, active=active)
     return by_tag(corral.tags, convex_weights(corral), rows)
 
 

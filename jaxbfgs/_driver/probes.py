@@ -31,6 +31,8 @@ _SADDLE_RISE = 100
 _PAPERS_SHARE = 1 / 16
 # A search for a certificate starts over in new units when a gradient is this many times the old.
 _OUTGROWN = 1e3
+# The pivots that count as one ray. A new gradient needs a few, but hundreds in a degenerate hull.
+_RAY_PIVOTS = 16
 
 
 def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, Limits]:
@@ -144,7 +146,7 @@ def _extend(
 ) -> tuple[Attempt, _Hull]:
     """Find the best combination so far and, unless it is a certificate, probe against it."""
     enough = 0.5 / peak(units / limits.slack)
-    corral = _hull.shorten(hull.corral, hull.rows, attempt.near, enough)
+    corral, pivots = _hull.shorten(hull.corral, hull.rows, attempt.near, enough)
     shortfall = certificate.shortfall(limits, corral, units)
     residual = length(corral.residual)
     changed = (residual < length(hull.corral.residual)) & (residual > 0)
@@ -182,6 +184,7 @@ def _extend(
     )
     support = jnp.sum(corral.tags != _hull.FREE, dtype=jnp.int32)
     slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(ray.point.g), 0))
+    is_first = hull.corral.residual[-1] == 1  # an empty corral takes a pivot for each sample
     attempt = Attempt(
         tally=ray.tally,
         samples=samples.add(ray.point, usable),
@@ -190,7 +193,7 @@ def _extend(
         slopes=slopes,
         support=support,
         descended=ray.descended,
-        rays=attempt.rays - 1,
+        rays=attempt.rays - 1 - jnp.where(is_first, 0, lax.div(pivots, count(_RAY_PIVOTS))),
         going=going,
     )
     return attempt, hull

@@ -107,7 +107,9 @@ def _dynamic_slice(a: Any, *_: Any, slice_sizes: Sequence[int]) -> Code:
 
 
 def _update_slice(a: Any, update: Any, *_: Any) -> Code:
-    return f"updated({{0}}, np.s_[{_window(a.shape, update.shape, 2)}], {{1}})" if a.shape else "{1}"
+    return (
+        f"updated({{0}}, np.s_[{_window(a.shape, update.shape, 2)}], {{1}})" if a.shape else "{1}"
+    )
 
 
 def _updated(a: np.ndarray, index: Any, update: np.ndarray) -> np.ndarray:

@@ -88,10 +88,10 @@ if sys.argv[1] == "batch":
     jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 10_000_000, progress=True)
 else:
     jax.config.update("jax_enable_x64", True)
-    p, method = jaxbfgs.problems.chebyshev_rosenbrock(20), jaxbfgs.SteepestDescent(safeguards=False)
-    jaxbfgs.minimize(p.fun, p.x0, method=method, maxiter=5000, tol=0)
+    d, method = 4.0 ** jax.numpy.arange(20), jaxbfgs.SteepestDescent(safeguards=False)
+    jaxbfgs.minimize(lambda x: d @ x**2, 1 / d, method=method, maxiter=50_000, tol=0)
     print("ready", flush=True)
-    jaxbfgs.minimize(p.fun, p.x0, method=method, maxiter=2 * 10**9, tol=0, progress=True)
+    jaxbfgs.minimize(lambda x: d @ x**2, 1 / d, method=method, maxiter=10**9, tol=0, progress=True)
 """
 
 

@@ -196,14 +196,14 @@ def test_raw_fits_match_independent_solvers(precision, seed):
 
 
 def test_lbfgs_withholds_success_where_it_cannot_afford_the_proof():
-    size, rng = 300, np.random.default_rng(0)
-    Z, y = rng.normal(size=(400, size)), rng.normal(size=400)
+    size, rng = 1000, np.random.default_rng(0)  # it keeps 131 gradients, and a proof may need 1,001
+    Z, y = rng.normal(size=(1500, size)), rng.normal(size=1500)
     Z[:, 0] = 1
     least = np.linalg.lstsq(Z, y)[1][0]
     fit = functools.partial(minimize, lambda b, X: jnp.sum((X @ b - y) ** 2), np.zeros(size))
     for offset, unit in [(0, 1), (0, 1e6), (1e4, 1), (1e7, 1e-3)]:
         X = Z.copy()
         X[:, 1] = unit * (offset + X[:, 1])
-        result = fit((X,), method="lbfgs", maxfev=3000)
+        result = fit((X,), method="lbfgs", maxfev=1500)
         assert result.success or (offset, unit) != (0, 1)
         assert not result.success or result.fun == pytest.approx(least, rel=1e-6)

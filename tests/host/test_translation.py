@@ -34,7 +34,7 @@ def everything(A, v, i):
     ]
     moves = [
         A.T, A.reshape(-1), A[1:, ::2], jnp.broadcast_to(v, (2, 3)), jnp.stack([v, v], 1),
-        jnp.concatenate([v, A[0]]), jnp.split(v, [1]), jnp.unstack(A, axis=1), jnp.eye(2) * s,
+        jnp.concatenate([v, A[0]]), jnp.split(v, [1]), jnp.unstack(A, axis=1), jnp.eye(2) + s,
         lax.dynamic_slice(v, [i], [2], allow_negative_indices=False),
         lax.dynamic_update_slice(A, v[None, :2], [i, i], allow_negative_indices=False),
     ]  # fmt: skip
