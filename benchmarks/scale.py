@@ -50,10 +50,11 @@ def many_unknowns() -> str:
 
 
 def dense_iterations(n: int) -> list[str]:
-    """The microseconds of an iteration on chained Rosenbrock, the objective included."""
+    """The microseconds of an iteration on chained Rosenbrock under ``jit``, with the objective."""
     p = problems.rosenbrock(n)
-    jaxbfgs.minimize(p.fun, p.x0, maxiter=1)
-    ours, seconds = fastest(lambda: jaxbfgs.minimize(p.fun, p.x0, maxiter=300), 4)
+    solve = jax.jit(lambda x0: jaxbfgs.minimize(p.fun, x0, maxiter=300))
+    solve(p.x0)
+    ours, seconds = fastest(lambda: solve(p.x0), 4)
     options = {"method": "BFGS", "jac": scipy.optimize.rosen_der, "options": {"maxiter": 30}}
     theirs, peer = fastest(
         lambda: [scipy.optimize.minimize(scipy.optimize.rosen, p.x0, **options).nit], 3
