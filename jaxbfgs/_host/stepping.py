@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
+from jaxbfgs._batch.memory import size_of
 from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
 from jaxbfgs._caches import cached
@@ -24,6 +25,8 @@ from jaxbfgs._spec import is_key, unchecked_nans
 
 # The factor by which a slice may be longer than the last.
 _GROWTH = 4
+# Each slice copies the run. A second more for this many bytes keeps that to a fifth of the time.
+_BYTES_A_SECOND = 2e8
 
 
 class Iteration(NamedTuple):
@@ -99,6 +102,7 @@ def run_in_steps(
     moves = _moves(driver, signature_of(task), on_host if jaxprs_translate() else _in_jax)
     maxiter = int(task.settings.maxiter)
     run, length = moves.init(runtime, task), 1
+    seconds = SLICE_SECONDS + size_of(run) / _BYTES_A_SECOND
     with contextlib.closing(
         progress_bar(progress, None if maxiter == NEVER else maxiter, "it")
     ) as bar:
@@ -108,7 +112,7 @@ def run_in_steps(
                 run = moves.sprint(runtime, task, run, np.int32(min(nit + length, NEVER)))
                 pace = (time.perf_counter() - began + 1e-9) / max(int(run.nit) - nit, 1)
                 if callback is None:
-                    length = max(min(int(SLICE_SECONDS / pace), _GROWTH * length), 1)
+                    length = max(min(int(seconds / pace), _GROWTH * length), 1)
             else:
                 run = moves.service(runtime, task, run)
             bar.set_postfix_str(f"f = {run.tally.best.f:.10g}", refresh=False)
