@@ -7,7 +7,7 @@ JAXBFGS_DATA ?= ../shared/data
 COVARIANCE ?= $(wildcard $(JAXBFGS_DATA)/cov63.txt)
 export JAXBFGS_DATA COVARIANCE
 
-.PHONY: demo test lint bench reproduce
+.PHONY: demo test lint docs bench reproduce
 
 demo: $(VENV)/.base
 	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
@@ -18,7 +18,11 @@ test: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -34,6 +38,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench $(VENV)/.plot: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.plot: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

@@ -2,7 +2,6 @@
 
 import functools
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -35,12 +34,12 @@ def engines() -> str:
     for name, (fun, starts, options) in _cases(np.random.default_rng(0)).items():
         solve = functools.partial(jaxbfgs.minimize_batch, fun, starts, progress=False, **options)
         runs = {engine: functools.partial(solve, engine=engine) for engine in ("sequence", "pool")}
-        with mock.patch("jaxbfgs._minimize.run_many", autospec=True) as run_many:
-            solve()
-        picked = "pool" if run_many.call_args.args[3] else "sequence"  # by the width
         for engine in runs:
             jaxbfgs.minimize_batch(fun, starts[:1], engine=engine, **options | {"maxiter": 0})
-        times = {engine: seconds for engine, (_, seconds) in race(runs, 7).items()}
+        raced, automatic = race(runs, 7), solve().x
+        times = {engine: seconds for engine, (_, seconds) in raced.items()}
+        # The engines round differently, so the bits show which one ran.
+        (picked,) = (e for e, (found, _) in raced.items() if np.array_equal(found.x, automatic))
         cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
         ratio = times[picked] / min(times.values())
         rows.append([name, f"{len(starts):,}", *cells, picked, f"{ratio:.2f}"])

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.scipy.optimize
@@ -19,24 +18,24 @@ import optax
 import optimistix
 import scipy.optimize
 
-import jaxbfgs
 from benchmarks.common import CORES
+from jaxbfgs._api.options import Options, defaults
+from jaxbfgs._api.task import build_job
+from jaxbfgs._objective.layout import leaves_and_layout
 
 Function = Callable[..., Any]
 MAX_STEPS = 2000
 
 
+def optimistix_minimizer(fun: Function) -> Function:
+    """From one start to the point reached."""
+    options = {"solver": optimistix.BFGS(1e-10, 1e-10), "max_steps": MAX_STEPS, "throw": False}
+    return lambda x0: optimistix.minimise(lambda x, _: fun(x), y0=x0, **options).value
+
+
 def optimistix_bfgs(fun: Function) -> Function:
     """One start."""
-
-    def solve(x0: Any) -> Any:
-        solver = optimistix.BFGS(1e-10, 1e-10)
-        found = optimistix.minimise(
-            lambda x, _: fun(x), solver, x0, max_steps=MAX_STEPS, throw=False
-        )
-        return fun(found.value)
-
-    return solve
+    return lambda x0: fun(optimistix_minimizer(fun)(x0))
 
 
 def jax_scipy_bfgs(fun: Function) -> Function:
@@ -66,8 +65,9 @@ def own_plain(fun: Function, f_target: float) -> Function:
     """One start of our own solver, with its rule for vmap stripped, to show what the engines add."""
 
     def solve(x0: Any) -> Any:
-        with mock.patch("jaxbfgs._minimize.run_one", lambda program, task, _: program.solve(task)):
-            return jaxbfgs.minimize(fun, x0, f_target=f_target).fun
+        leaves, layout = leaves_and_layout(x0, "x0")
+        job = build_job(fun, layout, leaves, (), None, defaults(Options) | {"f_target": f_target})
+        return job.program.solve(job.task).fun
 
     return solve
 
@@ -91,22 +91,23 @@ def threaded(solve: Function, width: int, chunk: int = 250) -> Function:
     return run
 
 
-def scipy_bfgs(fun: Function) -> Function:
-    """A Python loop over the starts, with a jitted value and gradient."""
+def scipy_minimizer(fun: Function, field: str = "x") -> Function:
+    """From one start to a ``field`` of the result, with a jitted value and gradient."""
     both = jax.jit(jax.value_and_grad(fun))
+    settings = {"method": "BFGS", "jac": True, "options": {"maxiter": MAX_STEPS, "gtol": 1e-10}}
 
-    def solve(x0: np.ndarray) -> float:
-        options = {"maxiter": MAX_STEPS, "gtol": 1e-10}
+    def solve(x0: np.ndarray) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return scipy.optimize.minimize(
-                lambda x: tuple(map(np.asarray, both(x))),
-                x0,
-                method="BFGS",
-                jac=True,
-                options=options,
-            ).fun
+            found = scipy.optimize.minimize(lambda x: tuple(map(np.asarray, both(x))), x0, **settings)
+        return found[field]
 
+    return solve
+
+
+def scipy_bfgs(fun: Function) -> Function:
+    """A Python loop over the starts."""
+    solve = scipy_minimizer(fun, "fun")
     return lambda starts: np.array([solve(x0) for x0 in starts])
 
 

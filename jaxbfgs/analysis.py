@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbfgs._driver.history import History
-from jaxbfgs._driver.result import Result
+from jaxbfgs import History, Result
 
 __all__ = ["Minima", "Spaces", "convergence_rate", "distinct_minima", "uv_spaces"]
 
@@ -29,8 +28,19 @@ def convergence_rate(result: Result | History, f_opt: Any = 0.0, per: str = "eva
     """The linear rate r in ``f - f_opt ~ r^k``, for one run or for each of a batch.
 
     As in Lewis and Overton, it is a least squares fit to the recorded iterations from 50% to 90%:
-    the first half is transient, and the last tenth is spoiled by rounding. ``k`` counts evaluations
-    or, with ``per="iteration"``, iterations. A run too short to fit gives NaN.
+    the first half is transient, and the last tenth is spoiled by rounding. A run too short to fit
+    gives NaN.
+
+    Args:
+        result: a `Result` with a history, or the `History`.
+        f_opt: the least value, for all trials or for each.
+        per: what ``k`` counts: ``"evaluation"`` or ``"iteration"``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> result = jaxbfgs.minimize(jnp.abs, 4 / 7, history=50)
+        >>> bool(jaxbfgs.analysis.convergence_rate(result) < 0.7)
+        True
     """
     history = _history_of(result)
     costs, gaps = _costs(history, per), np.asarray(history.fun) - np.asarray(f_opt)[..., None]
@@ -59,12 +69,21 @@ class Spaces(NamedTuple):
 
 
 def uv_spaces(hess_inv: Any, threshold: float | None = None) -> Spaces:
-    """Split the spectrum of a final ``H``, or of a result's: it vanishes on the V-space.
+    """Split the spectrum of a final ``H``, which vanishes on the V-space.
 
-    Eigenvalues below ``threshold`` belong to V. By default the split is at the widest gap, if
-    that is a factor of 100 or more; otherwise all belong to V if they are below 1e-6, and all to U
-    if not. Run with ``tol=0`` and ``safeguards=False``, so that ``H`` collapses as far as it can
-    and is never restarted.
+    Run with ``tol=0`` and ``safeguards=False``, so that ``H`` collapses as far as it can and is
+    never restarted.
+
+    Args:
+        hess_inv: the matrix, or a `Result` that has one.
+        threshold: eigenvalues below it belong to V. By default the split is at the widest gap, if
+            that is a factor of 100 or more; otherwise all belong to V if they are below 1e-6, and
+            all to U if not.
+
+    Examples:
+        >>> import numpy as np, jaxbfgs
+        >>> abs(jaxbfgs.analysis.uv_spaces(np.diag([1.0, 1e-9])).v).tolist()
+        [[0.0], [1.0]]
     """
     matrix = hess_inv.hess_inv if isinstance(hess_inv, Result) else hess_inv
     if matrix is None or np.ndim(matrix) != 2:
@@ -101,10 +120,20 @@ class Minima(NamedTuple):
 def distinct_minima(
     results: Result, x_tol: float | None = 1e-3, f_tol: float = 1e-6, only_successes: bool = True
 ) -> Minima:
-    """Group the end points of a batch.
+    """Group the end points of a batch: a trial joins the lowest group whose best point is near.
 
-    A trial joins the lowest group whose best point is within ``f_tol (1 + |f|)`` in value and
-    ``x_tol (1 + |x|)`` in the largest entry. With ``x_tol=None`` values alone decide.
+    Args:
+        results: the `Result` of a batch.
+        x_tol: near is within ``x_tol (1 + |x|)`` in the largest entry. With None, values alone
+            decide.
+        f_tol: and within ``f_tol (1 + |f|)`` in value.
+        only_successes: whether to leave out the other trials.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> results = jaxbfgs.minimize_batch(lambda x: jnp.abs(x * x - 1), jnp.array([-1.1, 0.9, 1.1]))
+        >>> sorted(jaxbfgs.analysis.distinct_minima(results).trials.tolist())
+        [1, 2]
     """
     fun = np.asarray(results.fun)
     if fun.ndim != 1:

@@ -1,4 +1,4 @@
-"""Figures of results. Each function draws on ``ax``, or on new axes, and returns the axes."""
+"""Figures of results. Each function returns the axes that it drew on."""
 
 import warnings
 from collections.abc import Callable
@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbfgs._driver.result import Result
-from jaxbfgs._objective.function import as_args
+from jaxbfgs import Result
 from jaxbfgs.analysis import _costs, _history_of
 
 try:
@@ -48,6 +47,19 @@ def convergence(
 
     A batch shows its median, with bands from 25% to 75% and from 5% to 95%. A trial that has ended
     keeps its last value.
+
+    Args:
+        result: a `Result` with a history.
+        f_opt: the least value.
+        per: ``"evaluation"`` or ``"iteration"``.
+        label: for the legend.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> result = jaxbfgs.minimize(jnp.linalg.norm, [1.0, 2.0], history=50)
+        >>> jaxbfgs.plots.convergence(result).get_xlabel()
+        'evaluations'
     """
     history, ax = _history_of(result), _axes(ax)
     gaps = np.atleast_2d(np.asarray(history.fun) - np.asarray(f_opt)[..., None])
@@ -74,7 +86,19 @@ def convergence(
 
 
 def final_values(results: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The finite final values of a batch, sorted: each plateau is a minimum."""
+    """The finite final values of a batch, sorted: each plateau is a minimum.
+
+    Args:
+        results: the `Result` of a batch.
+        label: for the legend.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> results = jaxbfgs.minimize_batch(lambda x: jnp.abs(x * x - 1), jnp.array([-1.1, 0.9, 1.1]))
+        >>> jaxbfgs.plots.final_values(results).get_ylabel()
+        'final f'
+    """
     values, ax = np.ravel(results.fun), _axes(ax)
     ax.plot(np.sort(values[np.isfinite(values)]), ".", markersize=3, label=label)
     return _finish(ax, "trials, sorted", "final f", label)
@@ -83,11 +107,22 @@ def final_values(results: Result, *, label: str | None = None, ax: Axes | None =
 def iteration_histogram(
     results: Any, *, bins: Any = 30, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """How many iterations the trials of a batch took, in minimization or in separation."""
+    """How many iterations the trials of a batch took, in minimization or in separation.
+
+    Args:
+        results: the `Result` or `Separation` of a batch.
+        bins: the most bars, or their edges.
+        label: for the legend.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> results = jaxbfgs.minimize_batch(lambda x: jnp.abs(x * x - 1), jnp.array([-1.1, 0.9, 1.1]))
+        >>> jaxbfgs.plots.iteration_histogram(results).get_ylabel()
+        'trials'
+    """
     nit, ax = np.ravel(results.nit), _axes(ax)
-    if isinstance(
-        bins, int
-    ):  # bars of a whole number of iterations each, or they would look ragged
+    if isinstance(bins, int):  # a whole number of iterations in each, or they would look ragged
         width = -(-(int(np.ptp(nit)) + 1) // bins)
         bins = np.arange(nit.min() - 0.5, nit.max() + width, width)
     ax.hist(nit, bins=bins, alpha=0.6, label=label)
@@ -104,7 +139,18 @@ def contours(
 ) -> Axes:
     """The contours of a function of two variables, with the path of each trial.
 
-    ``limits`` is (left, right, bottom, top); by default they enclose the paths.
+    Args:
+        fun: a JAX function, called as ``fun(x, *args)``.
+        result: a `Result` with a history.
+        args: further arguments.
+        limits: (left, right, bottom, top); by default they enclose the paths.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> result = jaxbfgs.minimize(jnp.linalg.norm, [1.0, 2.0], history=50)
+        >>> len(jaxbfgs.plots.contours(jnp.linalg.norm, result).lines)
+        1
     """
     paths = _history_of(result).x
     if not hasattr(paths, "shape") or paths.shape[-1] != 2 or paths.ndim < 2:
@@ -115,7 +161,8 @@ def contours(
         margin = 0.1 * (high - low).max() or 1.0
         limits = (low[0] - margin, high[0] + margin, low[1] - margin, high[1] + margin)
     grid = np.stack(np.meshgrid(np.linspace(*limits[:2], 300), np.linspace(*limits[2:], 300)), -1)
-    values = jax.vmap(lambda x: fun(x, *as_args(args)))(jnp.asarray(grid.reshape(-1, 2)))
+    args = args if type(args) is tuple else (args,)
+    values = jax.vmap(lambda x: fun(x, *args))(jnp.asarray(grid.reshape(-1, 2)))
     heights = np.reshape(values, grid.shape[:2])
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.1, 0.99, 14) ** 2))
     ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.7", linewidths=0.7)
@@ -126,7 +173,18 @@ def contours(
 
 
 def spectrum(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of ``H`` in one run: by iteration if they were recorded, else the last ones."""
+    """The eigenvalues of ``H`` in one run: by iteration if they were recorded, else the last ones.
+
+    Args:
+        result: the `Result` of one run.
+        ax: the axes to draw on; by default new ones.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> result = jaxbfgs.minimize(jnp.linalg.norm, [1.0, 2.0], history=50)
+        >>> jaxbfgs.plots.spectrum(result).get_ylabel()
+        'eigenvalues of H'
+    """
     recorded = None if result.history is None else result.history.spectrum
     if np.ndim(result.fun) or (recorded is None and result.hess_inv is None):
         raise ValueError(

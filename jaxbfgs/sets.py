@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import argmax, count, dot, get_row, matmul, unit
+from jaxbfgs._numerics.arrays import argmax, as_int32, dot, get_row, matmul, unit
+from jaxbfgs._numerics.checks import require, require_count
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.graph import Graph
 from jaxbfgs._objective.layout import as_inexact
-from jaxbfgs._spec import require, require_count, spec, static
 
 __all__ = ["Ball", "Ellipsoid", "Oracle", "Polytope", "Segment"]
 
@@ -62,7 +63,7 @@ class ConvexSet:
         return Difference(Ball(other, 0.0), self)
 
 
-@spec
+@pytree_dataclass
 class Polytope(ConvexSet):
     """The convex hull of the rows of ``points``."""
 
@@ -74,7 +75,7 @@ class Polytope(ConvexSet):
         return get_row(self.points, index), index
 
 
-@spec
+@pytree_dataclass
 class Segment(ConvexSet):
     """The segment from ``start`` to ``end``."""
 
@@ -86,7 +87,7 @@ class Segment(ConvexSet):
         return Polytope(jnp.stack([self.start, self.end])).lowest(direction)
 
 
-@spec
+@pytree_dataclass
 class Ellipsoid(ConvexSet):
     """``center + matrix @ u`` for all ``u`` of length at most one."""
 
@@ -98,10 +99,10 @@ class Ellipsoid(ConvexSet):
         return [self.matrix.shape[-2], self.center.shape[-1]]
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
-        return self.center - matmul(self.matrix, unit(matmul(direction, self.matrix))), count(0)
+        return self.center - matmul(self.matrix, unit(matmul(direction, self.matrix))), as_int32(0)
 
 
-@spec
+@pytree_dataclass
 class Ball(ConvexSet):
     """The points within ``radius`` of ``center``."""
 
@@ -116,10 +117,10 @@ class Ball(ConvexSet):
         )
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
-        return self.center - self.radius * unit(direction), count(0)
+        return self.center - self.radius * unit(direction), as_int32(0)
 
 
-@spec
+@pytree_dataclass
 class Difference(ConvexSet):
     """All ``a - b`` for ``a`` in ``first`` and ``b`` in ``second``."""
 
@@ -130,10 +131,10 @@ class Difference(ConvexSet):
         return [self.first.size, self.second.size]
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
-        return self.first.lowest(direction)[0] - self.second.lowest(-direction)[0], count(0)
+        return self.first.lowest(direction)[0] - self.second.lowest(-direction)[0], as_int32(0)
 
 
-@spec
+@pytree_dataclass
 class Oracle(ConvexSet):
     """The set whose extreme point for a direction is the JAX function ``fn(direction, *args)``.
 
@@ -181,7 +182,7 @@ class Oracle(ConvexSet):
         return [self.dimension or 0]
 
 
-@spec
+@pytree_dataclass
 class TracedOracle(ConvexSet):
     """An `Oracle` whose function has been traced."""
 
@@ -196,6 +197,6 @@ class TracedOracle(ConvexSet):
         if self.sense is not None:
             return self.graph(
                 direction if self.sense == "min" else -direction, self.operands
-            ), count(0)
+            ), as_int32(0)
         a, b = self.graph(direction, self.operands), self.graph(-direction, self.operands)
-        return jnp.where(dot(a - b, direction) > 0, b, a), count(0)
+        return jnp.where(dot(a - b, direction) > 0, b, a), as_int32(0)

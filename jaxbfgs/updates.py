@@ -8,7 +8,7 @@ decide when an update is safe.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Scalar, dot, matmul, outer, unit
+from jaxbfgs._numerics.arrays import Scalar, dot, matmul, outer, unit
 
 __all__ = [
     "bfgs_factored",
@@ -41,10 +41,11 @@ def bfgs_inverse(H: Array, s: Array, y: Array, t: Scalar = 1.0) -> Array:
     It keeps ``H`` positive definite if ``s'y > 0``. Give a direction as ``s`` and its step length
     as ``t`` to include null steps, t = 0.
 
-    >>> import jax.numpy as jnp
-    >>> s, y = jnp.array([1.0, 0.0]), jnp.array([2.0, 0.0])
-    >>> (bfgs_inverse(jnp.eye(2), s, y) @ y).tolist()  # the secant equation
-    [1.0, 0.0]
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> s, y = jnp.array([1.0]), jnp.array([4.0])
+        >>> jaxbfgs.updates.bfgs_inverse(jnp.eye(1), s, y).tolist()  # H y = s
+        [[0.25]]
     """
     Hy = matmul(H, y)
     q, c = _bfgs_terms(s, y, Hy, t)
@@ -55,6 +56,12 @@ def bfgs_factored(T: Array, s: Array, y: Array, g: Array, t: Scalar = 1.0) -> Ar
     """The BFGS update of ``H = T'T``: ``T (I - q s')``, ``q = y / s'y + t g / sqrt(-t s'g s'y)``.
 
     The step must be ``s = -t H g``, for the gradient ``g`` at its start and ``t > 0``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> s, y = jnp.array([1.0]), jnp.array([4.0])
+        >>> jaxbfgs.updates.abs(bfgs_factored(jnp.eye(1), s, y, -s)).tolist()  # T'T y = s
+        [[0.5]]
     """
     p = s / t
     py = dot(p, y)
@@ -63,7 +70,14 @@ def bfgs_factored(T: Array, s: Array, y: Array, g: Array, t: Scalar = 1.0) -> Ar
 
 
 def dfp_inverse(H: Array, s: Array, y: Array) -> Array:
-    """The DFP update ``H + s s' / s'y - Hy Hy' / y'Hy``."""
+    """The DFP update ``H + s s' / s'y - Hy Hy' / y'Hy``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> s, y = jnp.array([1.0]), jnp.array([4.0])
+        >>> jaxbfgs.updates.dfp_inverse(jnp.eye(1), s, y).tolist()
+        [[0.25]]
+    """
     return broyden_inverse(H, s, y, jnp.zeros_like(s), 1.0)
 
 
@@ -71,6 +85,12 @@ def broyden_inverse(H: Array, s: Array, y: Array, Bs: Array, phi: Scalar, t: Sca
     """The inverse of ``(1 - phi) B_bfgs + phi B_dfp``, where ``B`` is the inverse of ``H``.
 
     ``Bs`` is the product ``B s``, which is ``-g`` for ``s = -H g``. ``t`` is as in `bfgs_inverse`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> s, y = jnp.array([1.0]), jnp.array([4.0])
+        >>> jaxbfgs.updates.broyden_inverse(jnp.eye(1), s, y, s, phi=0.5).tolist()
+        [[0.25]]
     """
     Hy = matmul(H, y)
     sy, yHy = dot(s, y), dot(y, Hy)
@@ -85,6 +105,12 @@ def sr1(H: Array, s: Array, y: Array, skip: Scalar = 1e-8) -> Array:
 
     ``H`` is returned unchanged unless ``|r'y| > skip |r| |y|``. Swap ``s`` and ``y`` to update a
     Hessian in place of its inverse.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> s, y = jnp.array([1.0]), jnp.array([4.0])
+        >>> jaxbfgs.updates.sr1(jnp.eye(1), s, y).tolist()
+        [[0.25]]
     """
     r = s - matmul(H, y)
     safe = jnp.abs(dot(unit(r), unit(y))) > skip
@@ -95,6 +121,11 @@ def shor_dilation(V: Array, y: Array, beta: Scalar) -> Array:
     """Shor's dilation ``(I - (1 - beta) e e') V`` along the unit vector ``e`` of ``V y``.
 
     The metric is ``H = V'V``, and ``V y`` shrinks by ``beta``. A zero ``y`` changes nothing.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> jaxbfgs.updates.shor_dilation(jnp.eye(2), jnp.array([4.0, 0.0]), 0.5).tolist()
+        [[0.5, 0.0], [0.0, 1.0]]
     """
     e = unit(matmul(V, y))
     return V - outer((1 - beta) * e, matmul(e, V))

@@ -4,14 +4,13 @@ The choice depends on the traced function and the device alone, never on timings
 gives the same bits every time. Callers narrow a pool to a smaller batch, except in eager CPU chunks.
 """
 
-import dataclasses
 import math
 
 import jax
 
 from jaxbfgs._batch import memory
-from jaxbfgs._batch.fusion import is_fusable
-from jaxbfgs._caches import cached
+from jaxbfgs._batch.fusion import fits_one_kernel, has_large_product
+from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.footprint import peak_elements
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.jaxprs import equations
@@ -20,30 +19,29 @@ ENGINES = ("auto", "sequence", "pool")
 _CPU_LANES, _CPU_BYTES = 32, 2**28
 _CACHED = 2**21  # about as many numbers as a CPU keeps in its cache
 _ACCELERATOR_LANES = 2**15
+# Up to these sizes an operation costs less than its dispatch, which the lanes of a pool share.
+_FEW_UNKNOWNS, _SMALL_ARRAY = 16, 1024
 # These take one lane at a time anyway, or run every branch under vmap.
 _SERIAL = {"cholesky", "cond", "eig", "eigh", "lu", "pure_callback", "qr", "svd", "while"}
 
 
-def survey(objective: Objective, shared: tuple[bool, ...]) -> tuple[int, bool]:
+@cached
+def lockstep_costs(objective: Objective, shared: tuple[bool, ...]) -> tuple[int, bool]:
     """The numbers that one lane's evaluation holds, and whether a CPU should run it in lock-step.
 
     Lock-step pays for its idle lanes in two cases: a shared matrix too large for the cache, which
     is then read once for all lanes, and a small function that cannot be compiled into one kernel.
     """
-    return _survey(dataclasses.replace(objective, operands=()), shared)
-
-
-@cached
-def _survey(objective: Objective, shared: tuple[bool, ...]) -> tuple[int, bool]:
     graph, jaxpr, size = objective.graph, objective.graph.jaxpr, objective.layout.size
     shapes = (getattr(v.aval, "shape", ()) for each in equations(jaxpr) for v in each.outvars)
     largest = max(map(math.prod, shapes), default=1)
     operands = zip([*jaxpr.constvars, *jaxpr.invars[1:]], shared, strict=True)
     data = max((v.aval.size for v, common in operands if common), default=0)
     multiplies = "dot_general" in graph.primitives and data >= max(_CACHED, 50 * size * size)
-    scattered = size <= 16 and largest <= 1024 and not is_fusable(jaxpr)
+    small = size <= _FEW_UNKNOWNS and largest <= _SMALL_ARRAY
+    unfused = small and (has_large_product(jaxpr) or not fits_one_kernel(jaxpr))
     held = peak_elements(objective, {i for i, common in enumerate(shared) if common})
-    return held, (multiplies or scattered) and not graph.primitives & _SERIAL
+    return held, (multiplies or unfused) and not graph.primitives & _SERIAL
 
 
 def pool_width(engine: str, lane_bytes: int, suits_cpu: bool = False) -> int:

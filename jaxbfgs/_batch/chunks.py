@@ -17,8 +17,8 @@ from jaxbfgs._batch.kernels import (
     signature_of,
 )
 from jaxbfgs._batch.program import Batch, Program, padded_rows
-from jaxbfgs._caches import cached
-from jaxbfgs._spec import is_key, unchecked_nans
+from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.checks import is_key, unchecked_nans
 
 _CHUNK_BYTES = 2**24
 

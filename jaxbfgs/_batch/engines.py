@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import count, get_row, put_row
 from jaxbfgs._batch.program import RUNNING, Batch, Program
+from jaxbfgs._numerics.arrays import as_int32, get_row, put_row
 
 
-def _blank(shapes: Any, rows: int) -> Any:
+def _zeros(shapes: Any, rows: int) -> Any:
     return jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
 
 
@@ -24,8 +24,8 @@ def in_sequence(program: Program, batch: Batch, trials: Array) -> Any:
     def store(index: Array, results: Any) -> Any:
         return jax.tree.map(lambda rows, row: put_row(rows, index, row), results, solve(index))
 
-    results = _blank(jax.eval_shape(solve, count(0)), batch.given[0].shape[0])
-    return lax.fori_loop(count(0), count(trials), store, results)
+    results = _zeros(jax.eval_shape(solve, as_int32(0)), batch.given[0].shape[0])
+    return lax.fori_loop(as_int32(0), as_int32(trials), store, results)
 
 
 def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
@@ -38,17 +38,17 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
     def load(numbers: Array) -> list[Array]:
         return [jnp.take(leaf, numbers, axis=0, mode="clip") for leaf in batch.given]
 
-    def serve_in_turn(*lanes: Any) -> Any:
-        return lax.map(lambda lane: program.service(batch.task(lane[0]), *lane[1:]), lanes)
+    def handle_in_turn(*lanes: Any) -> Any:
+        return lax.map(lambda lane: program.handle_pause(batch.task(lane[0]), *lane[1:]), lanes)
 
-    init, step, serve_together, finish = map(
-        across, (program.init, program.step, program.service, program.finish)
+    init, step, handle_together, finish = map(
+        across, (program.init, program.step, program.handle_pause, program.finish)
     )
 
     def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        states, numbers, vacant, waiting_line, results = carry
+        states, numbers, vacant, next_trial, results = carry
         numbers = jnp.where(
-            vacant, waiting_line + jnp.cumsum(count(vacant), dtype=jnp.int32) - 1, numbers
+            vacant, next_trial + jnp.cumsum(as_int32(vacant), dtype=jnp.int32) - 1, numbers
         )
         own, live = load(numbers), numbers < trials
         states = jax.vmap(_choose)(vacant, init(own), states)
@@ -56,30 +56,30 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
         def running(states: Any) -> Array:
             return jnp.sum(live & (states.status == RUNNING), dtype=jnp.int32)
 
-        # Service and refill cost as much for one lane as for all, so let idle lanes gather first.
+        # A pause and a refill cost as much for one lane as for all, so let idle lanes gather first.
         enough = running(states) // 2
         states = lax.while_loop(lambda s: running(s) > enough, lambda s: step(own, s, live), states)
-        # Service is a nest of loops. A CPU gains nothing from running all lanes through the longest.
+        # Handling a pause is a nest of loops. A CPU gains nothing from running all lanes through the longest.
         states = lax.platform_dependent(
-            own, states, live, cpu=serve_in_turn, default=serve_together
+            own, states, live, cpu=handle_in_turn, default=handle_together
         )
         over = live & (states.status >= 0)
         places = jnp.where(over, numbers, rows)
         results = jax.tree.map(
             lambda all_, new: all_.at[places].set(new, mode="drop"), results, finish(own, states)
         )
-        return states, numbers, over, waiting_line + jnp.sum(vacant, dtype=jnp.int32), results
+        return states, numbers, over, next_trial + jnp.sum(vacant, dtype=jnp.int32), results
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        _, numbers, vacant, waiting_line, _ = carry
-        return (waiting_line < trials) | jnp.any(~vacant & (numbers < trials))
+        _, numbers, vacant, next_trial, _ = carry
+        return (next_trial < trials) | jnp.any(~vacant & (numbers < trials))
 
     numbers = jnp.zeros(width, jnp.int32)
     states = jax.eval_shape(init, load(numbers))
     shapes = jax.eval_shape(finish, load(numbers), states)
     results = jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape[1:]), shape.dtype), shapes)
     states = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), states)
-    start = states, numbers, jnp.ones(width, bool), count(0), results
+    start = states, numbers, jnp.ones(width, bool), as_int32(0), results
     return lax.while_loop(unfinished, round_, start)[-1]
 
 

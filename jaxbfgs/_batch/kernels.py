@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbfgs._batch.compiler import Kernel
 from jaxbfgs._batch.engines import in_pool, in_sequence
-from jaxbfgs._batch.fusion import Kernel, as_loop
+from jaxbfgs._batch.fusion import as_loop
 from jaxbfgs._batch.program import Batch, Program
-from jaxbfgs._caches import cached
+from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.graph import kind_of
 
 COUNT = jax.ShapeDtypeStruct((), jnp.int32)

@@ -2,23 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._spec import spec, static
+from jaxbfgs._numerics.records import pytree_dataclass, static
 
 # A state's ``status``: these two, or anything from zero up once the trial is over.
-RUNNING, WAITING = -1, -2
+RUNNING, PAUSED = -1, -2
 
 
 class Program:
     """A hashable state machine over one trial's ``task``. Its state has a field ``status``.
 
-    `step` is the cheap and frequent move, and `service` the rare and costly one that a trial asks
-    for by WAITING. Each must leave alone a state that is not ``live`` or is not asking for it.
+    `step` is the cheap and frequent move, and `handle_pause` the rare and costly one that a trial asks
+    for by PAUSED. Each must leave alone a state that is not ``live`` or is not asking for it.
     """
 
     def init(self, task: Any) -> Any:
@@ -29,7 +29,7 @@ class Program:
         """One move of a RUNNING trial, of the same cost in every lane."""
         raise NotImplementedError
 
-    def sprint(self, task: Any, state: Any) -> Any:
+    def run_steps(self, task: Any, state: Any) -> Any:
         """All moves until the trial stops RUNNING."""
 
         def move(state: Any) -> Any:
@@ -37,8 +37,8 @@ class Program:
 
         return lax.while_loop(lambda state: state.status == RUNNING, move, state)
 
-    def service(self, task: Any, state: Any, live: Array) -> Any:
-        """Attend to a WAITING trial."""
+    def handle_pause(self, task: Any, state: Any, live: Array) -> Any:
+        """Attend to a PAUSED trial."""
         return state
 
     def finish(self, task: Any, state: Any) -> Any:
@@ -49,7 +49,7 @@ class Program:
         """One trial from start to finish."""
 
         def round_(state: Any) -> Any:
-            return self.service(task, self.sprint(task, state), jax.numpy.asarray(True))
+            return self.handle_pause(task, self.run_steps(task, state), jax.numpy.asarray(True))
 
         return self.finish(task, lax.while_loop(lambda s: s.status < 0, round_, self.init(task)))
 
@@ -72,7 +72,7 @@ class Drawn:
 SHARED, GIVEN = -1, -2
 
 
-@spec
+@pytree_dataclass
 class Batch:
     """The tasks of all trials: the leaves that they share, and those that differ."""
 
@@ -108,6 +108,17 @@ class Batch:
         """The task of the trial whose given leaves are ``own``."""
         sources = {SHARED: iter(self.shared), GIVEN: iter(own)}
         return self.tree.unflatten(next(sources[role]) for role in self.roles)
+
+
+class Job(NamedTuple):
+    """A program with its task, and what the batch layer must know of their size."""
+
+    program: Any
+    task: Any  # in a batch, its leaves are marked as `PerTrial` or `Drawn`, or else are shared
+    lane_bytes: int  # of one running trial
+    result_bytes: int  # of one trial
+    # The lanes of the pool for an engine's name, if more than ``lane_bytes`` decides; 0 is no pool.
+    width: Callable[[str, Batch], int] | None = None
 
 
 def padded_rows(first: int, rows: int, trials: int) -> slice | np.ndarray:

@@ -1,6 +1,5 @@
 """Running one trial or a batch: eagerly, under a caller's transformations, or over a mesh."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,14 +7,13 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import Mesh
 
+from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.chunks import run_in_chunks
 from jaxbfgs._batch.kernels import batch_kernel, signature_of, single_kernel
-from jaxbfgs._batch.program import Batch, PerTrial, Program
+from jaxbfgs._batch.marks import own_bytes
+from jaxbfgs._batch.program import Batch, Job, PerTrial, Program
 from jaxbfgs._batch.sharded import run_sharded
-from jaxbfgs._spec import is_traced
-
-# The lanes of the pool for a batch, or 0 to run it in sequence.
-Chooser = Callable[[Batch], int]
+from jaxbfgs._numerics.checks import is_traced
 
 
 @jax.custom_jvp
@@ -32,10 +30,14 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def run_one(program: Program, task: Any, choose: Chooser) -> Any:
+def _width(job: Job, engine: str, batch: Batch) -> int:
+    return job.width(engine, batch) if job.width else choice.pool_width(engine, job.lane_bytes)
+
+
+def run_one(job: Job) -> Any:
     """One trial. Under ``vmap`` the trials go to a batch engine, not into one wide loop."""
-    leaves, tree = jax.tree.flatten(task)
-    kernel = single_kernel(program, signature_of(task))
+    leaves, tree = jax.tree.flatten(job.task)
+    kernel = single_kernel(job.program, signature_of(job.task))
     if not is_traced(*leaves):
         return kernel(*leaves)
     batched = any(hasattr(leaf, "batch_dim") for leaf in leaves)  # then this solver is never run
@@ -47,7 +49,7 @@ def run_one(program: Program, task: Any, choose: Chooser) -> Any:
             PerTrial(leaf) if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)
         ]
         batch = Batch.of(jax.tree.unflatten(tree, marked))
-        results = _staged(program, batch, trials, choose(batch))
+        results = _staged(job.program, batch, trials, _width(job, "auto", batch))
         return results, jax.tree.map(lambda _: True, results)
 
     return solve(*refuse_derivatives(leaves))
@@ -67,17 +69,18 @@ def _staged(program: Program, batch: Batch, trials: int, width: int) -> Any:
 
 
 def run_many(
-    program: Program,
-    batch: Batch,
-    trials: int,
-    width: int,
-    trial_bytes: int,
-    mesh: Mesh | None,
-    progress: bool | None,
+    job: Job, trials: int, engine: str, mesh: Mesh | None, progress: bool | None, draw: Any = None
 ) -> Any:
-    """All trials. ``trial_bytes`` is about the size of one trial's inputs and results."""
+    """All trials. ``draw`` maps a trial's number to the leaves that are marked as `Drawn`."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None; got {mesh!r}.")
+    memory.require(
+        job.lane_bytes + trials * job.result_bytes // (1 if mesh is None else jax.process_count()),
+        f"A batch of {trials:,} trials",
+        "Run fewer trials in each call, or ask for less: a shorter history, no keep_hess_inv.",
+    )
+    program, batch = job.program, Batch.of(job.task, draw)
+    width = _width(job, engine, batch)
     # Under jit even an operation on no inputs is traced.
     traced = is_traced(*jax.tree.leaves(batch), jax.lax.iota(jnp.int32, 1))
     if traced:
@@ -86,4 +89,5 @@ def run_many(
         return run_sharded(program, batch, trials, width, mesh, traced)
     if traced:
         return _staged(program, batch, trials, width)
+    trial_bytes = job.result_bytes + own_bytes(job.task)
     return run_in_chunks(program, batch, trials, width, trial_bytes, progress)

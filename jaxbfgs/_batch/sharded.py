@@ -19,8 +19,8 @@ from jaxbfgs._batch.kernels import (
     signature_of,
 )
 from jaxbfgs._batch.program import Batch, Program, padded_rows
-from jaxbfgs._caches import cached
-from jaxbfgs._spec import is_key, unchecked_nans
+from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.checks import is_key, unchecked_nans
 
 
 def run_sharded(
@@ -57,7 +57,7 @@ class _Plan:
         self.mesh, self.trials, self.share = mesh, trials, -(-trials // mesh.size)
         own = drawn_signature(examples_of(signature), self.share)
         self.kernel = batch_kernel(program, width, own)
-        self.executables: dict[tuple[Any, ...], Any] = {}  # for each placement of the inputs
+        self.signature, self.executable = signature, functools.cache(self._compile)
 
     def around(self, solve: Callable[[Batch, Array], Any]) -> Any:
         """The jitted function of a whole batch, in which each device calls ``solve``."""
@@ -87,14 +87,20 @@ class _Plan:
         """The form to call inside another computation."""
         return self.around(self.kernel.staged(per_device=True))
 
+    def _compile(self, *placement: Any) -> Any:
+        tree, kinds = self.signature
+        batch = tree.unflatten(
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=sharding)
+            for (shape, dtype, weak), sharding in zip(kinds, placement, strict=True)
+        )
+        return self.kernel.compile_within(lambda solve: self.around(solve).lower(batch))
+
     def __call__(self, batch: Batch) -> Any:
-        placement = tuple(leaf.sharding for leaf in jax.tree.leaves(batch))
-        if placement not in self.executables:
-            self.executables[placement] = self.kernel.compile_within(
-                lambda solve: self.around(solve).lower(batch)
-            )
+        # An uncommitted key may go wherever the program wants it.
+        placement = (a.sharding if a.committed else None for a in jax.tree.leaves(batch))
+        executable = self.executable(*placement)
         with unchecked_nans():
-            return self.executables[placement](batch)
+            return executable(batch)
 
 
 @cached

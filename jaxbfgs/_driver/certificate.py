@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs import _hull
-from jaxbfgs._arrays import dot, generic, matmul, row_squares, row_sums
 from jaxbfgs._driver.state import Scales, Task, default_tol, value_scale
+from jaxbfgs._numerics import hull
+from jaxbfgs._numerics.arrays import dot, generic_vector, matmul, row_squares, row_sums
 from jaxbfgs._objective.function import Point
 
 # The share of the tolerance that a certificate may use. On a curved kink the gap exceeds its bound.
@@ -67,9 +67,9 @@ class Limits(NamedTuple):
         slack = jnp.minimum(self.cancelled * self.steepest, self.gap / self.extent)
         return jnp.maximum(slack, self.least_slope)
 
-    def generic_move(self, salt: Array) -> Array:
+    def generic_move(self, seed: Array) -> Array:
         """A move in general position that changes the value by about 1, and no unused coordinate."""
-        signed = 2 * generic(self.steepest.size, self.steepest.dtype, salt) - 2
+        signed = 2 * generic_vector(self.steepest.size, self.steepest.dtype, seed) - 2
         return jnp.where(self.steepest > self.least_slope, signed / self.steepest, 0)
 
     def with_slopes(self, slopes: Array) -> "Limits":
@@ -151,7 +151,7 @@ def mean_slopes(points: Point, comparison: Comparison, weights: Array | float) -
 
 
 def as_rows(points: Point, comparison: Comparison, units: Array) -> Array:
-    """Rows for `_hull`: a combination that is zero but for a positive last entry is a certificate.
+    """Rows for `hull`: a combination that is zero but for a positive last entry is a certificate.
 
     The ``units`` of the gradient's entries serve only the condition of the search for it.
     """
@@ -159,9 +159,9 @@ def as_rows(points: Point, comparison: Comparison, units: Array) -> Array:
     return jnp.concatenate([gradients, (1 - comparison.error)[..., None]], axis=-1)
 
 
-def shortfall(limits: Limits, corral: _hull.Corral, units: Array) -> Array:
+def shortfall(limits: Limits, corral: hull.Corral, units: Array) -> Array:
     """What is left of the corral's gradients, over what rounding explains: at most 1 is proof."""
-    weights = _hull.convex_weights(corral)
+    weights = hull.convex_weights(corral)
     left, terms = matmul(weights, corral.points), matmul(weights, jnp.abs(corral.points))
     ratios = left[:-1] / (limits.slack / units + limits.cancelled * terms[:-1])
     return jnp.where(left[-1] > 0, _mean_size(ratios), jnp.inf)

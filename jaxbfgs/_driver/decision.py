@@ -5,10 +5,10 @@ A run is reviewed when its method fails or gains little. In order:
 | finding | decision |
 | --- | --- |
 | the gradient is small, as near a smooth minimum | go on for a while, without a test |
-| a certificate, and no doubt about flat ground | stop: `STATIONARY` |
-| a certificate, but flat ground falls or curves | restart from there |
+| a certificate, and no doubt about flat directions | stop: `STATIONARY` |
+| a certificate, but a flat direction falls or curves | restart from there |
 | no certificate, and the method still gains | go on |
-| no certificate, and it does not | restart; after too many in vain, stop: `STALLED` |
+| no certificate, and it does not | restart; after too many that gain nothing, stop: `STALLED` |
 """
 
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import count, is_finite, peak, select
 from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._driver import certificate, metric, probes
 from jaxbfgs._driver.certificate import Limits
@@ -26,12 +25,13 @@ from jaxbfgs._driver.state import (
     Run,
     Task,
     count_iteration,
-    is_sound,
+    divergence_factor,
+    evaluate_and_count,
+    is_finite_point,
     may_evaluate,
-    measure,
-    runaway_factor,
 )
-from jaxbfgs._methods.base import Step
+from jaxbfgs._methods.protocol import Step
+from jaxbfgs._numerics.arrays import as_int32, is_finite, max_abs, select
 
 # Between two reviews a run grows by one part in this many, so that they stay a small share of it.
 _REVIEW_INTERVAL = 16
@@ -49,20 +49,20 @@ _WIDENING = 4.0
 _RESTART_SPREAD = 100
 
 
-def ending(task: Task, run: Run, otherwise: Array | int) -> Array:
+def imposed_status(task: Task, run: Run, otherwise: Array | int) -> Array:
     """The status that values and budgets impose, in order of precedence."""
     settings, tally = task.settings, run.tally
     endings = (
         (~(tally.lowest < jnp.inf), Status.NONFINITE),
         (tally.lowest == -jnp.inf, Status.UNBOUNDED),
         (tally.lowest <= settings.f_target, Status.TARGET_REACHED),
-        (tally.lowest <= tally.halt, Status.UNBOUNDED),
+        (tally.lowest <= tally.stop_value, Status.UNBOUNDED),
         (run.nit >= settings.maxiter, Status.MAX_ITER),
         (tally.nfev >= settings.maxfev, Status.MAX_EVALS),
     )
-    status = count(otherwise)
+    status = as_int32(otherwise)
     for holds, code in reversed(endings):
-        status = jnp.where(holds, count(code), status)
+        status = jnp.where(holds, as_int32(code), status)
     return status
 
 
@@ -70,7 +70,7 @@ def wants_review(task: Task, run: Run, step: Step, scale: Array) -> Array:
     """Whether an iteration gained so little, against the ``scale`` of values, that a review is due."""
     settings, f = task.settings, run.tally.lowest
     small = step.gain < settings.trigger * scale
-    small &= f - settings.f_target > settings.grace * scale
+    small &= f - settings.f_target > settings.target_margin * scale
     if task.method.safeguards:  # their search would go on below the rounding of values
         small |= step.gain < task.objective.eps * jnp.abs(f)
     return small & (run.nit >= run.reviews.due) | (run.nit >= run.reviews.deadline)
@@ -84,15 +84,15 @@ def review(task: Task, run: Run, active: Array) -> Run:
     # Near a smooth minimum one gradient becomes a certificate by itself, with twice the digits that
     # the values needed. Wait for that, but no longer than it would take 2n probes to surround it.
     reviews, interval = run.reviews, 1 + run.nit // _REVIEW_INTERVAL
-    smooth = (peak(limits.centre.g / limits.slopes) < _SMOOTH) & ~run.failed & ~is_certified(run)
-    granted = run.nit + 2 * jnp.minimum(size, run.nit - reviews.began)
-    deadline = jnp.where(reviews.deadline == NEVER, granted, reviews.deadline)
+    smooth = (max_abs(limits.centre.g / limits.slopes) < _SMOOTH) & ~run.failed & ~is_certified(run)
+    latest = run.nit + 2 * jnp.minimum(size, run.nit - reviews.began)
+    deadline = jnp.where(reviews.deadline == NEVER, latest, reviews.deadline)
     converging = smooth & (jnp.min(alone) > 1) & (run.nit < deadline)
     reviews = reviews._replace(
         due=run.nit + jnp.where(converging, jnp.minimum(interval, 2 + size // 4), interval),
         deadline=jnp.where(converging, deadline, NEVER),
     )
-    run = run._replace(status=count(RUNNING), reviews=reviews)
+    run = run._replace(status=as_int32(RUNNING), reviews=reviews)
     testing = active & ~converging
     return lax.cond(testing, lambda run: _test(task, run, limits, testing), lambda run: run, run)
 
@@ -103,7 +103,7 @@ def is_certified(run: Run) -> Array:
 
 
 def _relies_on_probes(task: Task) -> bool:
-    """Whether the method only crawls along a kink, so that probes and restarts must do the descending."""
+    """Whether the method cannot follow a kink, so that probes and restarts must descend for it."""
     return task.method.safeguards and not task.method.learns_kinks
 
 
@@ -124,13 +124,13 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
     value = task.solver.iterate(run.state).f
     progress = jnp.abs(reviews.value - value)
     stuck = run.failed | (progress <= _STAGNANT * limits.gap) | _relies_on_probes(task)
-    # A probe costs a few iterations, so a run earns them by its length. Most go before a restart.
+    # A probe costs a few iterations, so a longer run gets more. Most go before a restart.
     most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
-    earned = jnp.where(stuck & task.method.safeguards, most, run.nit // _REVIEW_INTERVAL)
+    allowed = jnp.where(stuck & task.method.safeguards, most, run.nit // _REVIEW_INTERVAL)
 
     run, limits = probes.check_gradient(task, run, limits, active)
     wide = limits._replace(gap=reviews.widening * limits.gap)
-    attempt = probes.seek_certificate(task, run, wide, _LEAST_RAYS + earned, is_new, active)
+    attempt = probes.seek_certificate(task, run, wide, _LEAST_RAYS + allowed, is_new, active)
     proved = ~is_new | (attempt.shortfall <= 1)
     if _relies_on_probes(task):  # so they aim at as large a gain as they can still get
         narrows = (reviews.widening > 1) & ~attempt.descended
@@ -166,18 +166,18 @@ def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
     unexplored = jnp.where(doubtful, metric.unexplored(limits, W, run.tally.nfev), 0)
     flats = probes.search_flats(task, run, limits, flat, unexplored, proved)
     # A saddle rises in most directions. Only a run from one of them shows whether it leads back.
-    confirm = (peak(flats.edge) > 0) & is_new & ~flats.descended
+    confirm = (max_abs(flats.edge) > 0) & is_new & ~flats.descended
     stationary = proved & ~flats.descended & ~confirm & may_evaluate(task, flats.tally)
 
     gained = run.reviews.restarted - flats.tally.best.f > resolution
-    fruitless = jnp.where(gained, 0, run.reviews.fruitless + 1)
-    fruitless = jnp.where(stuck, fruitless, run.reviews.fruitless)
-    run = run._replace(tally=flats.tally, reviews=run.reviews._replace(fruitless=fruitless))
-    run = _conclude(task, run, stationary, stuck & (fruitless > task.method.patience))
+    failures = jnp.where(gained, 0, run.reviews.failures + 1)
+    failures = jnp.where(stuck, failures, run.reviews.failures)
+    run = run._replace(tally=flats.tally, reviews=run.reviews._replace(failures=failures))
+    run = _conclude(task, run, stationary, stuck & (failures > task.method.stages + 1))
 
     def restart(run: Run) -> Run:
         # From a kink itself the first search would fail, so with no way down, step off it.
-        rise = limits.nearby / flat.size * _RESTART_SPREAD ** fruitless.astype(limits.gap.dtype)
+        rise = limits.nearby / flat.size * _RESTART_SPREAD ** failures.astype(limits.gap.dtype)
         aside = jnp.clip(rise * limits.generic_move(run.tally.nfev), -limits.extent, limits.extent)
         move, moved = jnp.where(confirm, flats.edge, aside), confirm | stuck & ~attempt.descended
         return _restart(task, run, move, moved, metric.restart_factor(limits, W), confirm)
@@ -188,18 +188,18 @@ def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
 def _conclude(task: Task, run: Run, stationary: Array, gives_up: Array) -> Run:
     """The run with its status after a test."""
     best = run.tally.best
-    stalled = jnp.where(is_finite(best.g), count(Status.STALLED), count(Status.NONFINITE))
-    status = ending(task, run, jnp.where(gives_up, stalled, RUNNING))
-    runaway = peak(best.x) > runaway_factor(best) * jnp.maximum(peak(run.scales.start), 1)
-    status = jnp.where(runaway, count(Status.UNBOUNDED), status)
-    status = jnp.where(stationary, count(Status.STATIONARY), status)
+    stalled = jnp.where(is_finite(best.g), as_int32(Status.STALLED), as_int32(Status.NONFINITE))
+    status = imposed_status(task, run, jnp.where(gives_up, stalled, RUNNING))
+    diverged = max_abs(best.x) > divergence_factor(best) * jnp.maximum(max_abs(run.scales.start), 1)
+    status = jnp.where(diverged, as_int32(Status.UNBOUNDED), status)
+    status = jnp.where(stationary, as_int32(Status.STATIONARY), status)
     return run._replace(status=status, failed=jnp.asarray(False))
 
 
 def _restart(task: Task, run: Run, move: Array, moved: Array, factor: Array, confirm: Array) -> Run:
     """Start afresh at the best point, or ``move`` from it if ``moved``. That is an iteration."""
-    tally, point = measure(task, run.tally, run.tally.best.x + move, move, moved)
-    point = select(moved & is_sound(point), point, tally.best)
+    tally, point = evaluate_and_count(task, run.tally, run.tally.best.x + move, move, moved)
+    point = select(moved & is_finite_point(point), point, tally.best)
     deadline = run.nit + _CONFIRMATION + run.nit // _REVIEW_INTERVAL
     reviews = run.reviews._replace(
         deadline=jnp.where(confirm | _relies_on_probes(task), deadline, NEVER),
@@ -217,4 +217,4 @@ def _restart(task: Task, run: Run, move: Array, moved: Array, factor: Array, con
         reviews=reviews,
     )
     run = count_iteration(task, run, tally.best, jnp.zeros_like(point.f), jnp.asarray(True))
-    return run._replace(status=ending(task, run, RUNNING))
+    return run._replace(status=imposed_status(task, run, RUNNING))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Flag, put_if_room, put_row, select
+from jaxbfgs._numerics.arrays import Flag, put_if_room, put_row, select
+from jaxbfgs._numerics.checks import require_count
 from jaxbfgs._objective.function import Point
-from jaxbfgs._spec import require_count
 
 
 @dataclasses.dataclass(frozen=True)

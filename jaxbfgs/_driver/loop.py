@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import Flag, both, count, peak, select
-from jaxbfgs._batch.program import RUNNING, WAITING, Program
+from jaxbfgs._batch.program import PAUSED, RUNNING, Program
 from jaxbfgs._driver import certificate, decision, history
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.samples import Samples
@@ -18,12 +17,13 @@ from jaxbfgs._driver.state import (
     Tally,
     Task,
     count_iteration,
+    divergence_factor,
     evaluate,
+    evaluate_and_count,
     may_evaluate,
-    measure,
-    runaway_factor,
     value_scale,
 )
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, max_abs, select
 from jaxbfgs._objective.function import Point
 
 # The first step, over the length of x0. A round fraction would land on the kinks of symmetric problems.
@@ -42,7 +42,7 @@ class Driver(Program):
 
     def init(self, task: Task) -> Run:
         x0 = task.objective.layout.flatten(task.x0)
-        return self.start_at(task, *evaluate(task, x0, jnp.zeros_like(x0), count(0)))
+        return self.start_at(task, *evaluate(task, x0, jnp.zeros_like(x0), as_int32(0)))
 
     def start_at(self, task: Task, point: Point, aux: object) -> Run:
         """The state of a run whose first evaluation gave ``point``."""
@@ -54,25 +54,32 @@ class Driver(Program):
         log = history.start(
             self.record, point, method.hess_inv(state) if self.record.spectrum else None
         )
-        size = 1 + jnp.abs(point.f) + peak(scales.slopes) * radius
-        halt = jnp.maximum(task.settings.f_target, point.f - size * runaway_factor(point))
-        tally = Tally(point, aux, point.f, halt, count(1), log)
+        size = 1 + jnp.abs(point.f) + max_abs(scales.slopes) * radius
+        stop_value = jnp.maximum(task.settings.f_target, point.f - size * divergence_factor(point))
+        tally = Tally(point, aux, point.f, stop_value, as_int32(1), log)
         kept = self.keep_hess_inv and task.method.has_matrix and task.method.safeguards
         reviews = Reviews.none(
             point.f, jnp.zeros(2 * point.x.shape, point.x.dtype) if kept else None
         )
         samples = Samples.of(point, task.method.is_dense)
         run = Run(
-            count(RUNNING), jnp.asarray(False), count(0), state, tally, samples, scales, reviews
+            as_int32(RUNNING),
+            jnp.asarray(False),
+            as_int32(0),
+            state,
+            tally,
+            samples,
+            scales,
+            reviews,
         )
-        return run._replace(status=decision.ending(task, run, RUNNING))
+        return run._replace(status=decision.imposed_status(task, run, RUNNING))
 
     def step(self, task: Task, run: Run, live: Array) -> Run:
         running = live & (run.status == RUNNING)
         run = _try_point(task, run, running & task.solver.wants_trial(run.state))
         return _advance(task, run, running, ~task.solver.wants_trial(run.state))
 
-    def sprint(self, task: Task, run: Run, until: Array | None = None) -> Run:
+    def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
         """All iterations until the trial stops RUNNING, or has made ``until`` of them."""
 
         def going(run: Run) -> Array:
@@ -89,16 +96,16 @@ class Driver(Program):
         run = lax.while_loop(searching, lambda run: _try_point(task, run, True), run)
         return _advance(task, run, True, ~task.solver.wants_trial(run.state))
 
-    def service(self, task: Task, run: Run, live: Array) -> Run:
-        waiting = live & (run.status == WAITING)
-        status = decision.ending(task, run, WAITING)
+    def handle_pause(self, task: Task, run: Run, live: Array) -> Run:
+        paused = live & (run.status == PAUSED)
+        status = decision.imposed_status(task, run, PAUSED)
         # A search that the target cut short still made a step.
         cut = (status == Status.TARGET_REACHED) & task.solver.wants_trial(run.state)
         best, origin = run.tally.best, task.solver.iterate(run.state)
-        t = peak(best.x - origin.x) / peak(task.solver.trial(run.state)[1])
-        run = count_iteration(task, run, best, t, waiting & cut & (best.f < origin.f))
-        run = run._replace(status=jnp.where(waiting, status, run.status))
-        active = waiting & (status == WAITING)
+        t = max_abs(best.x - origin.x) / max_abs(task.solver.trial(run.state)[1])
+        run = count_iteration(task, run, best, t, paused & cut & (best.f < origin.f))
+        run = run._replace(status=jnp.where(paused, status, run.status))
+        active = paused & (status == PAUSED)
         return lax.cond(
             active, lambda run: decision.review(task, run, active), lambda run: run, run
         )
@@ -109,7 +116,8 @@ class Driver(Program):
         alone = certificate.shortfall_alone(certificate.limits_at(task, run.scales, best), best.g)
         tested = (run.status == Status.STATIONARY) | (run.status == Status.STALLED)
         shortfall = jnp.where(tested, run.reviews.shortfall, jnp.where(alone > 0, alone, jnp.inf))
-        hess_inv = task.solver.hess_inv(run.state) if self.keep_hess_inv else None
+        kept = self.keep_hess_inv and task.method.has_matrix
+        hess_inv = task.solver.hess_inv(run.state) if kept else None
         if run.reviews.hess_inv is not None:
             confirmed = run.reviews.confirming & decision.is_certified(run)
             hess_inv = select(confirmed, run.reviews.hess_inv, hess_inv)
@@ -135,12 +143,12 @@ def _finite_or_zero(value: Array) -> Array:
 
 def _first_length(point: Point, radius: Array, eps: float) -> Array:
     """A fraction of the radius, but enough for the value to change by more than its rounding."""
-    visible = _finite_or_zero(eps**0.75 * jnp.abs(point.f) / peak(point.g))
+    visible = _finite_or_zero(eps**0.75 * jnp.abs(point.f) / max_abs(point.g))
     return jnp.maximum(_FIRST_STEP * radius, visible)
 
 
 def _try_point(task: Task, run: Run, active: Flag) -> Run:
-    tally, point = measure(task, run.tally, *task.solver.trial(run.state), active)
+    tally, point = evaluate_and_count(task, run.tally, *task.solver.trial(run.state), active)
     state = select(active, task.solver.observe(run.state, point), run.state)
     return run._replace(state=state, tally=tally)
 
@@ -166,4 +174,4 @@ def _advance(task: Task, run: Run, running: Flag, due: Array) -> Run:
 
     pause = failed | (made & decision.wants_review(task, run, step, scale))
     pause = both(running, pause | (run.nit >= task.settings.maxiter) | ~may_evaluate(task, tally))
-    return run._replace(status=jnp.where(pause, WAITING, run.status), failed=run.failed | failed)
+    return run._replace(status=jnp.where(pause, PAUSED, run.status), failed=run.failed | failed)

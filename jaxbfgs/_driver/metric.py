@@ -8,10 +8,10 @@ coordinate fills in the directions in which no gradient has a part.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import argmax, dot, get_row, matmul, outer, peak, put_row, row_sums
 from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._driver.state import Task
+from jaxbfgs._numerics.arrays import argmax, dot, get_row, matmul, max_abs, outer, put_row, row_sums
 
 # Samples this share of the scale above the best value may be from before the run met a plateau.
 _LOW = 1 / 16
@@ -63,12 +63,12 @@ def restart_factor(limits: Limits, W: Array) -> Array:
     return W * jnp.broadcast_to(jnp.sqrt(limits.scale) / floor(limits), W.shape)
 
 
-def unexplored(limits: Limits, W: Array, salt: Array) -> Array:
+def unexplored(limits: Limits, W: Array, seed: Array) -> Array:
     """A move as long as the run, along which the gradients in ``W`` have no slope; or zero."""
     if W.ndim == 1:
         return jnp.zeros_like(W)
-    move = limits.generic_move(salt) * limits.slopes
+    move = limits.generic_move(seed) * limits.slopes
     # W'W is nearly a projection. Its powers leave less of the explored directions.
     part = lax.fori_loop(0, 3, lambda _, part: matmul(matmul(W, part), W), move)
-    far = jnp.maximum(peak(limits.extent * limits.slopes), limits.scale)
-    return jnp.where(peak(part) > _NEGLIGIBLE * peak(move), far * part / limits.slopes, 0)
+    far = jnp.maximum(max_abs(limits.extent * limits.slopes), limits.scale)
+    return jnp.where(max_abs(part) > _NEGLIGIBLE * max_abs(move), far * part / limits.slopes, 0)

@@ -10,18 +10,34 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs import _hull
-from jaxbfgs._arrays import count, dot, generic, get_row, length, peak, put_row, select
 from jaxbfgs._driver import certificate, metric
 from jaxbfgs._driver.certificate import Comparison, Limits
 from jaxbfgs._driver.rays import SHRINK, Plan, descends, search_ray
 from jaxbfgs._driver.samples import Samples
-from jaxbfgs._driver.state import Run, Tally, Task, is_sound, may_evaluate, measure
+from jaxbfgs._driver.state import (
+    Run,
+    Tally,
+    Task,
+    evaluate_and_count,
+    is_finite_point,
+    may_evaluate,
+)
+from jaxbfgs._numerics import hull
+from jaxbfgs._numerics.arrays import (
+    as_int32,
+    dot,
+    generic_vector,
+    get_row,
+    length,
+    max_abs,
+    put_row,
+    select,
+)
 from jaxbfgs._objective.function import Point
 
 # The factor by which a probe may outdo the last, and pass the run's extent in an unexplored direction.
 _GROWTH = 8
-# Flat ground is searched to this multiple of a coordinate's extent, as its unit may be unknown.
+# A flat direction is searched to this multiple of a coordinate's extent, as its unit may be unknown.
 _FLAT_REACH = 1e6
 # The times that a ray may start over without the coordinates that proved not to be flat.
 _RETRIES = 4
@@ -42,14 +58,14 @@ def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple
     lies between the gradients a few roundings to either side.
     """
     centre = limits.centre
-    offset = limits.rounding * generic(centre.x.size, centre.x.dtype)
+    offset = limits.rounding * generic_vector(centre.x.size, centre.x.dtype)
     # So short a move changes a smooth gradient by far less than a quarter of its digits.
     margin = limits.eps**0.25 * limits.slopes
     Carry = tuple[Tally, Array, Point, Point]
 
     def is_between(one: Point, other: Point) -> Array:
         below, above = jnp.fmin(one.g, other.g) - centre.g, centre.g - jnp.fmax(one.g, other.g)
-        return peak(jnp.maximum(jnp.maximum(below, above), 0) / margin) <= 1
+        return max_abs(jnp.maximum(jnp.maximum(below, above), 0) / margin) <= 1
 
     def undecided(carry: Carry) -> Array:
         tally, sides, *found = carry
@@ -59,16 +75,16 @@ def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple
     def try_side(carry: Carry) -> Carry:
         tally, sides, first, _ = carry
         move = jnp.where(sides == 0, offset, -offset)
-        tally, point = measure(task, tally, centre.x + move, move)
+        tally, point = evaluate_and_count(task, tally, centre.x + move, move)
         return tally, sides + 1, select(sides == 0, point, first), point
 
-    start = run.tally, count(0), centre, centre
+    start = run.tally, as_int32(0), centre, centre
     tally, _, first, second = lax.while_loop(undecided, try_side, start)
-    beside = select(is_sound(first), first, second)
-    replaced = ~is_between(first, second) & is_sound(beside)
+    beside = select(is_finite_point(first), first, second)
+    replaced = ~is_between(first, second) & is_finite_point(beside)
     centre = centre._replace(g=jnp.where(replaced, beside.g, centre.g))
     # The other samples may lie on the same kink.
-    samples = run.samples.distrusted(active & replaced)
+    samples = run.samples.invalidated(active & replaced)
     samples = samples.add(second, active & replaced).add(centre, active)
     best = select(tally.best.f == centre.f, centre, tally.best)
     run = run._replace(tally=tally._replace(best=best), samples=samples)
@@ -89,8 +105,8 @@ class Attempt(NamedTuple):
     going: Array
 
 
-class _Hull(NamedTuple):
-    corral: _hull.Corral
+class _Combination(NamedTuple):
+    corral: hull.Corral
     rows: Array
     t: Array  # the first step on the next ray
     going: Array
@@ -117,10 +133,10 @@ def seek_certificate(
         weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
         units = size**0.5 * jnp.maximum(weighted, known.slack)
         rows = certificate.as_rows(points, comparison, units)
-        corral, one = _hull.empty(slots, size, dtype), jnp.ones((), dtype)
+        corral, one = hull.empty(slots, size, dtype), jnp.ones((), dtype)
         start = (
             attempt._replace(slopes=slopes, near=comparison.is_near),
-            _Hull(corral, rows, one, needed),
+            _Combination(corral, rows, one, needed),
         )
         end = lax.while_loop(
             lambda carry: carry[1].going, lambda carry: _extend(task, known, units, *carry), start
@@ -133,7 +149,7 @@ def seek_certificate(
         shortfall=jnp.full((), jnp.inf, dtype),
         near=jnp.zeros(run.samples.capacity, bool),
         slopes=limits.steepest,
-        support=count(0),
+        support=as_int32(0),
         descended=jnp.asarray(False),
         rays=rays,
         going=active,
@@ -142,14 +158,14 @@ def seek_certificate(
 
 
 def _extend(
-    task: Task, limits: Limits, units: Array, attempt: Attempt, hull: _Hull
-) -> tuple[Attempt, _Hull]:
+    task: Task, limits: Limits, units: Array, attempt: Attempt, combination: _Combination
+) -> tuple[Attempt, _Combination]:
     """Find the best combination so far and, unless it is a certificate, probe against it."""
-    enough = 0.5 / peak(units / limits.slack)
-    corral, pivots = _hull.shorten(hull.corral, hull.rows, attempt.near, enough)
+    enough = 0.5 / max_abs(units / limits.slack)
+    corral, pivots = hull.shorten(combination.corral, combination.rows, attempt.near, enough)
     shortfall = certificate.shortfall(limits, corral, units)
     residual = length(corral.residual)
-    changed = (residual < length(hull.corral.residual)) & (residual > 0)
+    changed = (residual < length(combination.corral.residual)) & (residual > 0)
 
     # Along ``way`` the planes fall with the slope ``fall``, and so by the whole gap at t = 1 / fall.
     way = corral.residual[:-1] / length(corral.residual[:-1])
@@ -166,25 +182,25 @@ def _extend(
     tally, samples = attempt.tally, attempt.samples
     probing = (shortfall > 1) & changed & (attempt.rays > 0)
     direction, aim = limits.gap * way / units, 0.25 * limits.gap
-    first = jnp.minimum(jnp.minimum(hull.t, 1 / fall), limits.radius / peak(direction))
+    first = jnp.minimum(jnp.minimum(combination.t, 1 / fall), limits.radius / max_abs(direction))
     # A few roundings in a new direction each time keep the probes off the kinks themselves.
     plan = Plan(direction, first, _GROWTH, longest, aim, judge, jitter=limits.rounding)
     ray = search_ray(task, limits, tally, plan, probing)
 
     row, usable = certificate.as_rows(ray.point, ray.comparison, units), ray.comparison.is_near
     going = usable & ~ray.descended
-    outgrown = peak(row[:-1]) > _OUTGROWN * (1 + ray.comparison.error)
+    outgrown = max_abs(row[:-1]) > _OUTGROWN * (1 + ray.comparison.error)
     # The next ray starts at the length that would have made this one rise by half the gap.
     reached = jnp.abs(dot(row[:-1], way)) * ray.t
-    hull = _Hull(
+    combination = _Combination(
         corral,
-        put_row(hull.rows, samples.next, row),
+        put_row(combination.rows, samples.next, row),
         ray.t * jnp.clip(lax.rsqrt(2 * reached), SHRINK[1], _GROWTH),
         going & ~outgrown,
     )
-    support = jnp.sum(corral.tags != _hull.FREE, dtype=jnp.int32)
+    support = jnp.sum(corral.tags != hull.FREE, dtype=jnp.int32)
     slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(ray.point.g), 0))
-    is_first = hull.corral.residual[-1] == 1  # an empty corral takes a pivot for each sample
+    is_first = combination.corral.residual[-1] == 1  # an empty corral takes a pivot for each sample
     attempt = Attempt(
         tally=ray.tally,
         samples=samples.add(ray.point, usable),
@@ -193,10 +209,10 @@ def _extend(
         slopes=slopes,
         support=support,
         descended=ray.descended,
-        rays=attempt.rays - 1 - jnp.where(is_first, 0, lax.div(pivots, count(_RAY_PIVOTS))),
+        rays=attempt.rays - 1 - jnp.where(is_first, 0, lax.div(pivots, as_int32(_RAY_PIVOTS))),
         going=going,
     )
-    return attempt, hull
+    return attempt, combination
 
 
 class Flats(NamedTuple):
@@ -239,7 +255,7 @@ def search_flats(
     """
     centre = limits.centre
     back = jnp.where(flat, run.scales.start - centre.x, 0)
-    aside = jnp.where(flat, generic(flat.size, back.dtype) * _lengths(limits), 0)
+    aside = jnp.where(flat, generic_vector(flat.size, back.dtype) * _lengths(limits), 0)
     coordinates = [(back, 1), (aside, _FLAT_REACH), (-aside, _FLAT_REACH)]
     rays = [*coordinates, (unexplored, _GROWTH), (-unexplored, _GROWTH)]
     directions = jnp.stack([direction for direction, _ in rays])
@@ -264,18 +280,18 @@ def search_flats(
         doubted = rose & (_unused(limits) | ~by_coordinate)
         edge = jnp.where(doubted, ray.t * direction, search.flats.edge)
         # The coordinates that climb may hide a way down along the others.
-        climbing = rose & (ray.point.g * direction > 0)
-        again = by_coordinate & jnp.any(climbing) & (search.retries < _RETRIES)
+        rising = rose & (ray.point.g * direction > 0)
+        again = by_coordinate & jnp.any(rising) & (search.retries < _RETRIES)
         return _FlatSearch(
             Flats(ray.tally, ray.tally.best.f < centre.f - margin, edge),
-            search.ray + count(~again),
+            search.ray + as_int32(~again),
             jnp.where(again, search.retries + 1, 0),
-            search.moving & ~climbing | ~again,
+            search.moving & ~rising | ~again,
         )
 
     def unfinished(search: _FlatSearch) -> Array:
         return active & (search.ray < len(rays)) & ~search.flats.descended
 
     flats = Flats(run.tally, jnp.asarray(False), jnp.zeros_like(back))
-    start = _FlatSearch(flats, count(0), count(0), jnp.ones_like(flat))
+    start = _FlatSearch(flats, as_int32(0), as_int32(0), jnp.ones_like(flat))
     return lax.while_loop(unfinished, try_ray, start).flats

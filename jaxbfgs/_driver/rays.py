@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import count, generic, peak
 from jaxbfgs._driver import certificate
 from jaxbfgs._driver.certificate import Comparison, Limits
-from jaxbfgs._driver.state import Tally, Task, is_sound, may_evaluate, measure
+from jaxbfgs._driver.state import Tally, Task, evaluate_and_count, is_finite_point, may_evaluate
+from jaxbfgs._numerics.arrays import as_int32, generic_vector, max_abs
 from jaxbfgs._objective.function import Point
 
 # Enough trials to find a ray's scale, and then to bisect to the last digit.
@@ -48,14 +48,16 @@ class Plan(NamedTuple):
 def search_ray(task: Task, limits: Limits, tally: Tally, plan: Plan, active: Array) -> Ray:
     """Bracket and bisect until a trial is good."""
     centre = limits.centre
-    shortest = 1 / peak(plan.direction / limits.rounding)
+    shortest = 1 / max_abs(plan.direction / limits.rounding)
 
     def try_step(ray: Ray) -> Ray:
-        jitter = 2 * generic(centre.x.size, centre.x.dtype, ray.tally.nfev) - 2
+        jitter = 2 * generic_vector(centre.x.size, centre.x.dtype, ray.tally.nfev) - 2
         move = ray.t * plan.direction + jitter * plan.jitter
-        tally, point = measure(task, ray.tally, centre.x + move, move, margin=plan.margin)
+        tally, point = evaluate_and_count(
+            task, ray.tally, centre.x + move, move, margin=plan.margin
+        )
         comparison = certificate.compare(limits, point)
-        good, short = (is_sound(point) & flag for flag in plan.judge(point, comparison))
+        good, short = (is_finite_point(point) & flag for flag in plan.judge(point, comparison))
         low, high = jnp.where(short, ray.t, ray.low), jnp.where(short, ray.high, ray.t)
         shrink = jnp.fmin(jnp.fmax(jnp.sqrt(plan.aim / comparison.rise), SHRINK[0]), SHRINK[1])
         t = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), plan.growth * ray.t)
@@ -69,7 +71,7 @@ def search_ray(task: Task, limits: Limits, tally: Tally, plan: Plan, active: Arr
     first, zero, no = jnp.minimum(plan.first, plan.longest), 0 * centre.f, jnp.asarray(False)
     going = active & (shortest < jnp.inf) & may_evaluate(task, tally)
     unknown = Comparison(zero, zero, zero, no)
-    start = Ray(tally, first, zero, zero + jnp.inf, count(0), centre, unknown, no, going)
+    start = Ray(tally, first, zero, zero + jnp.inf, as_int32(0), centre, unknown, no, going)
     return lax.while_loop(lambda ray: ray.going, try_step, start)
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbfgs._batch.report import Text, brief, explain, is_readable, labelled, status_lines, to_host
 from jaxbfgs._driver.history import History
-from jaxbfgs._report import Text, brief, explain, is_readable, labelled, status_lines, to_host
-from jaxbfgs._spec import is_traced, spec, unchecked_nans
+from jaxbfgs._numerics.checks import is_traced, unchecked_nans
+from jaxbfgs._numerics.records import pytree_dataclass
 
 
 class Status(enum.IntEnum):
@@ -41,7 +42,7 @@ _MESSAGES = {
 }
 
 
-@spec
+@pytree_dataclass
 class Result:
     """The outcome of a run, as a pytree. From a batch, every field has a leading axis of trials.
 

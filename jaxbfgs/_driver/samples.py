@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import Flag, count, put_row
+from jaxbfgs._numerics.arrays import Flag, as_int32, put_row
 from jaxbfgs._objective.function import Point
 
 # The most numbers in the stored gradients: 16 MB beside an n x n matrix, and 1 MB without one.
@@ -28,7 +28,7 @@ class Samples(NamedTuple):
         """The ring that holds only ``point``."""
         size = point.x.size
         rows = jnp.zeros((capacity(size, dense) + 1, 2 * size + 1), point.x.dtype)
-        return cls(rows, count(0)).distrusted(True).add(point)
+        return cls(rows, as_int32(0)).invalidated(True).add(point)
 
     @property
     def capacity(self) -> int:
@@ -44,15 +44,15 @@ class Samples(NamedTuple):
     @property
     def next(self) -> Array:
         """The row that `add` will write."""
-        return lax.rem(self.added, count(self.capacity))
+        return lax.rem(self.added, as_int32(self.capacity))
 
     def add(self, point: Point, active: Flag = True) -> "Samples":
         """The ring with ``point`` in place of its oldest row, if ``active``."""
         row = jnp.concatenate([point.x, point.g, point.f[None]])
         place = self.next if active is True else jnp.where(active, self.next, self.capacity)
-        return Samples(put_row(self.rows, place, row), self.added + count(active))
+        return Samples(put_row(self.rows, place, row), self.added + as_int32(active))
 
-    def distrusted(self, active: Flag) -> "Samples":
+    def invalidated(self, active: Flag) -> "Samples":
         """The ring with no row that counts as evidence, if ``active``."""
         values = jnp.where(active, jnp.inf, self.rows[:, -1:])
         last = self.rows.shape[1] - 1

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Flag, Scalar, as_key, both, count, norm, peak, select
 from jaxbfgs._driver import history
 from jaxbfgs._driver.samples import Samples
-from jaxbfgs._methods.base import Context, Method
+from jaxbfgs._methods.protocol import Context, Method
 from jaxbfgs._methods.rescaled import restartable
+from jaxbfgs._numerics.arrays import Flag, Scalar, as_int32, as_key, both, max_abs, norm, select
 from jaxbfgs._objective.function import Objective, Point
 
 NEVER = 2**31 - 1  # as the number of an iteration
@@ -22,7 +22,7 @@ class Settings(NamedTuple):
     tol: Array
     trigger: Array  # the relative gain of an iteration below which the stopping test runs
     f_target: Array
-    grace: Array  # the test waits while f_target is within this relative distance
+    target_margin: Array  # the test waits while f_target is within this relative distance
     maxiter: Array
     maxfev: Array
 
@@ -60,7 +60,7 @@ class Tally(NamedTuple):
     best: Point
     aux: Any
     lowest: Array  # the least value seen; unlike best.f it may be minus infinity
-    halt: Array  # the value that ends the run: f_target, or one so low that f is unbounded
+    stop_value: Array  # the value that ends the run: f_target, or one so low that f is unbounded
     nfev: Array
     log: history.Log | None
 
@@ -95,7 +95,7 @@ class Reviews(NamedTuple):
     value: Array  # of the method's iterate, at the last test
     began: Array  # the iteration of the last restart
     restarted: Array  # the best value at the last restart
-    fruitless: Array  # restarts in a row that gained nothing
+    failures: Array  # restarts in a row that gained nothing
     bound: Array  # the value down to which the last certificate holds
     shortfall: Array  # of the last attempt at one
     widening: Array  # the multiple of the gap at which the next probes look for descent
@@ -105,16 +105,26 @@ class Reviews(NamedTuple):
     @classmethod
     def none(cls, f: Array, hess_inv: Array | None) -> "Reviews":
         """Before the first, in a run that starts at the value ``f``."""
-        unknown, zero, no = jnp.full_like(f, jnp.inf), count(0), jnp.asarray(False)
+        unknown, zero, no = jnp.full_like(f, jnp.inf), as_int32(0), jnp.asarray(False)
         return cls(
-            zero, count(NEVER), f, zero, f, zero, unknown, unknown, jnp.ones_like(f), no, hess_inv
+            zero,
+            as_int32(NEVER),
+            f,
+            zero,
+            f,
+            zero,
+            unknown,
+            unknown,
+            jnp.ones_like(f),
+            no,
+            hess_inv,
         )
 
 
 class Run(NamedTuple):
     """The state of one trial."""
 
-    status: Array  # a Status, or the batch layer's RUNNING or WAITING
+    status: Array  # a Status, or the batch layer's RUNNING or PAUSED
     failed: Array  # whether the method can go no further
     nit: Array
     state: Any  # the method's
@@ -132,26 +142,26 @@ def evaluate(task: Task, x: Array, direction: Array, nfev: Array) -> tuple[Point
     return task.objective.evaluate(x, direction, key)
 
 
-def measure(
+def evaluate_and_count(
     task: Task, tally: Tally, x: Array, direction: Array, active: Flag = True, margin: Scalar = 0.0
 ) -> tuple[Tally, Point]:
     """Evaluate at ``x``, and count it if ``active``. It is the best point if it gains ``margin``."""
     point, aux = evaluate(task, x, direction, tally.nfev)
-    lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.halt))
+    lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.stop_value))
     best, aux = select(lower & (point.f > -jnp.inf), (point, aux), (tally.best, tally.aux))
     log = history.add_evaluation(tally.log, tally.nfev, point.f, active)
     lowest = jnp.where(lower, point.f, tally.lowest)
-    return Tally(best, aux, lowest, tally.halt, tally.nfev + count(active), log), point
+    return Tally(best, aux, lowest, tally.stop_value, tally.nfev + as_int32(active), log), point
 
 
 def may_evaluate(task: Task, tally: Tally) -> Array:
     """Whether the budget and the target leave a reason to evaluate again."""
-    return (tally.lowest > tally.halt) & (tally.nfev < task.settings.maxfev)
+    return (tally.lowest > tally.stop_value) & (tally.nfev < task.settings.maxfev)
 
 
 def count_iteration(task: Task, run: Run, point: Point, t: Array, active: Array) -> Run:
     """Count an iteration that ended at ``point``, if ``active``."""
-    nit, log, method = run.nit + count(active), run.tally.log, task.method
+    nit, log, method = run.nit + as_int32(active), run.tally.log, task.method
     if log is not None:
         matrix = None if log.rows.spectrum is None else task.solver.hess_inv(run.state)
         nfev = run.tally.nfev
@@ -159,9 +169,9 @@ def count_iteration(task: Task, run: Run, point: Point, t: Array, active: Array)
     return run._replace(nit=nit, tally=run.tally._replace(log=log))
 
 
-def is_sound(point: Point) -> Array:
+def is_finite_point(point: Point) -> Array:
     """Whether the value and the gradient are finite."""
-    return peak(point.g) + jnp.abs(point.f) < jnp.inf
+    return max_abs(point.g) + jnp.abs(point.f) < jnp.inf
 
 
 def value_scale(f: Array, span: Array) -> Array:
@@ -173,6 +183,6 @@ def value_scale(f: Array, span: Array) -> Array:
     return jnp.abs(f) + jnp.minimum(span * jnp.maximum(span, fraction), 1)
 
 
-def runaway_factor(point: Point) -> float:
+def divergence_factor(point: Point) -> float:
     """The factor by which a run must outgrow its start to count as unbounded."""
     return float(jnp.finfo(point.x.dtype).eps) ** -2

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxbfgs._batch.fusion import Kernel
+from jaxbfgs._batch.compiler import Kernel
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
-from jaxbfgs._caches import cached
 from jaxbfgs._host.objective import REQUEST, answer, to_host
+from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.jaxprs import equations, evaluate_equation, replay, scan_groups
 
@@ -32,7 +32,9 @@ class Runtime:
 
     def __init__(self, evaluator: Any) -> None:
         self.evaluator, self.work = evaluator, 0
-        self.wasted: dict[Loop, int] = collections.defaultdict(int)  # what compiled code would save
+        self.host_work: dict[Loop, int] = collections.defaultdict(
+            int
+        )  # what compiled code would save
 
 
 Block = Callable[..., Sequence[Any]]  # (runtime, *inputs) -> outputs
@@ -67,13 +69,13 @@ class Loop:
     def __call__(self, runtime: Runtime, *inputs: Any) -> Sequence[Any]:
         tested, fixed, carry = _split_loop(self.equation, inputs)
         objective = runtime.evaluator.objective if self.makes_requests else None
-        price = _COMPILATION * (self.size + (0 if objective is None else objective.size))
+        compile_cost = _COMPILATION * (self.size + (0 if objective is None else objective.size))
         can_compile = objective is not None or not self.makes_requests
-        wasted = runtime.wasted[self]
-        if wasted <= price:
-            wasted = max(wasted - self.entry, 0)
+        host_work = runtime.host_work[self]
+        if host_work <= compile_cost:
+            host_work = max(host_work - self.entry, 0)
         while self.condition(runtime, *tested, *carry)[0]:
-            if wasted > price and can_compile:
+            if host_work > compile_cost and can_compile:
                 kernel = _kernel(self, signature_of(objective))
                 outputs = kernel(*jax.tree.leaves(objective), *tested, *fixed, *carry)
                 carry = list(map(to_host, outputs))
@@ -81,8 +83,8 @@ class Loop:
                 break
             before = runtime.work
             carry = self.body(runtime, *fixed, *carry)
-            wasted += runtime.work - before
-        runtime.wasted[self] = wasted
+            host_work += runtime.work - before
+        runtime.host_work[self] = host_work
         return carry
 
 

@@ -1,6 +1,7 @@
 """Keeping the objective out of the traced solver, so that one trace serves every function."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
-from jaxbfgs._caches import cached
+from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._objective.layout import Layout
 
@@ -96,13 +97,11 @@ class Evaluator:
         if objective.gains_from_layout:
             objective = _arranger(signature_of(objective))(objective)
         self.objective: Objective | None = objective
-        self._operands, self._signature = objective.operands, signature_of(objective)
-        self._functions: dict[str, Callable[..., list[Array]]] = {}
+        self._operands, signature = objective.operands, signature_of(objective)
+        self._function = functools.cache(lambda name: _jitted(name, signature))
 
     def __call__(self, name: str, *inputs: Any) -> list[Any]:
-        if name not in self._functions:
-            self._functions[name] = _jitted(name, self._signature)
-        return list(map(to_host, self._functions[name](self._operands, *inputs)))
+        return list(map(to_host, self._function(name)(self._operands, *inputs)))
 
 
 class PythonEvaluator(Evaluator):

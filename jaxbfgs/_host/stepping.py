@@ -12,16 +12,16 @@ from jax import Array
 
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.memory import size_of
-from jaxbfgs._batch.program import RUNNING
+from jaxbfgs._batch.program import RUNNING, Job
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
-from jaxbfgs._caches import cached
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.state import NEVER, Run, Task
 from jaxbfgs._host.control import Runtime
 from jaxbfgs._host.objective import Evaluator, Placeholder, to_host
 from jaxbfgs._host.translation import jaxprs_translate, on_host
-from jaxbfgs._spec import is_key, unchecked_nans
+from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
 
 # The factor by which a slice may be longer than the last.
 _GROWTH = 4
@@ -40,12 +40,12 @@ class Iteration(NamedTuple):
     aux: Any
 
 
-class _Moves(NamedTuple):
+class _Phases(NamedTuple):
     """Functions of a runtime and a task, and then of a run."""
 
     init: Callable[..., Run]
-    sprint: Callable[..., Run]  # also takes the iteration at which to pause
-    service: Callable[..., Run]
+    run_steps: Callable[..., Run]  # also takes the iteration at which to pause
+    handle_pause: Callable[..., Run]
     report: Callable[..., Iteration]
     finish: Callable[..., Result]
 
@@ -69,39 +69,39 @@ def _in_jax(function: Callable[..., Any], *examples: Any) -> tuple[Callable[...,
 
 
 @cached
-def _moves(driver: Driver, signature: Signature, prepare: Callable[..., Any]) -> _Moves:
+def _phases(driver: Driver, signature: Signature, prepare: Callable[..., Any]) -> _Phases:
     task = examples_of(signature)
     init, run = prepare(driver.init, task)
-    return _Moves(
+    return _Phases(
         init,
-        prepare(driver.sprint, task, run, np.int32(0))[0],
-        prepare(lambda task, run: driver.service(task, run, jnp.asarray(True)), task, run)[0],
+        prepare(driver.run_steps, task, run, np.int32(0))[0],
+        prepare(lambda task, run: driver.handle_pause(task, run, jnp.asarray(True)), task, run)[0],
         prepare(_report, task, run)[0],
         prepare(driver.finish, task, run)[0],
     )
 
 
 def can_step(task: Task) -> bool:
-    """Whether this process alone holds all that the task reads."""
-    return all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(task))
+    """Whether all that the task reads is concrete, and held by this process alone."""
+    leaves = jax.tree.leaves(task)
+    return not is_traced(*leaves) and all(getattr(a, "is_fully_addressable", True) for a in leaves)
 
 
 def run_in_steps(
-    driver: Driver,
-    task: Task,
+    job: Job,
     callback: Callable[[Iteration], Any] | None,
     progress: bool | None,
     evaluator: Evaluator | None = None,
 ) -> Result:
-    """The result of a task with no traced value, whose objective ``evaluator`` may answer for."""
-    device = _device_of(task)
+    """The result of a job that `can_step`, whose objective ``evaluator`` may answer for."""
+    driver, task, device = job.program, job.task, _device_of(job.task)
     runtime = Runtime(evaluator or Evaluator(task.objective))
     if jaxprs_translate():
         task = task._replace(objective=Placeholder.of(task.objective))  # type: ignore[arg-type]
     task = jax.tree.map(to_host, task)
-    moves = _moves(driver, signature_of(task), on_host if jaxprs_translate() else _in_jax)
+    phases = _phases(driver, signature_of(task), on_host if jaxprs_translate() else _in_jax)
     maxiter = int(task.settings.maxiter)
-    run, length = moves.init(runtime, task), 1
+    run, length = phases.init(runtime, task), 1
     seconds = SLICE_SECONDS + size_of(run) / _BYTES_A_SECOND
     with contextlib.closing(
         progress_bar(progress, None if maxiter == NEVER else maxiter, "it")
@@ -109,20 +109,20 @@ def run_in_steps(
         while run.status < 0:
             nit, began = int(run.nit), time.perf_counter()
             if run.status == RUNNING:
-                run = moves.sprint(runtime, task, run, np.int32(min(nit + length, NEVER)))
+                run = phases.run_steps(runtime, task, run, np.int32(min(nit + length, NEVER)))
                 pace = (time.perf_counter() - began + 1e-9) / max(int(run.nit) - nit, 1)
                 if callback is None:
                     length = max(min(int(seconds / pace), _GROWTH * length), 1)
             else:
-                run = moves.service(runtime, task, run)
+                run = phases.handle_pause(runtime, task, run)
             bar.set_postfix_str(f"f = {run.tally.best.f:.10g}", refresh=False)
             bar.update(int(run.nit) - nit)
             if callback is not None and run.nit > nit:
                 try:
-                    callback(_placed(moves.report(runtime, task, run), device))
+                    callback(_placed(phases.report(runtime, task, run), device))
                 except StopIteration:
                     run = run._replace(status=to_host(np.int32(Status.STOPPED)))
-    return _placed(moves.finish(runtime, task, run), device)
+    return _placed(phases.finish(runtime, task, run), device)
 
 
 def _device_of(task: Task) -> Any:

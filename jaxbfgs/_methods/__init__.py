@@ -1,6 +1,5 @@
 """The minimization methods, and their names."""
 
-from jaxbfgs._methods.base import Method
 from jaxbfgs._methods.baselines import Newton, SteepestDescent
 from jaxbfgs._methods.bfgs import BFGS, DFP
 from jaxbfgs._methods.bundle import Bundle
@@ -9,6 +8,7 @@ from jaxbfgs._methods.gradient_sampling import GradientSampling
 from jaxbfgs._methods.hybrid import Hybrid
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
+from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.sr1 import SR1
 
 METHODS: dict[str, Method] = {

@@ -5,10 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import is_finite, matmul
-from jaxbfgs._methods.base import Context, Pair, SearchedMethod
+from jaxbfgs._methods.line import Pair, SearchedMethod
+from jaxbfgs._methods.protocol import Context
+from jaxbfgs._numerics.arrays import is_finite, matmul
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
-from jaxbfgs._spec import spec
 
 
 class _Scalar(SearchedMethod):
@@ -16,14 +17,12 @@ class _Scalar(SearchedMethod):
 
     needs_curvature: ClassVar[bool] = False
     learns_kinks: ClassVar[bool] = False
-    has_matrix: ClassVar[bool] = False
-    takes_matrix: ClassVar[bool] = False
 
     def start(self, context: Context, point: Point, scale: Array) -> Array:
         return scale
 
 
-@spec
+@pytree_dataclass
 class SteepestDescent(_Scalar):
     """Search along minus the gradient; with safeguards, starting from the last step taken."""
 
@@ -40,7 +39,7 @@ class SteepestDescent(_Scalar):
         return jnp.where(pair.t > 0, 2 * pair.t * model, model) if carry else model
 
 
-@spec
+@pytree_dataclass
 class Newton(_Scalar):
     """Newton's method, with the Hessian from autodiff; Hessians do not count in ``nfev``.
 

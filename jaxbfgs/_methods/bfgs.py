@@ -4,20 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs import updates
-from jaxbfgs._arrays import Scalar, dot, matmul
-from jaxbfgs._methods.base import (
-    Context,
-    LineMethod,
-    Method,
-    Pair,
-    SearchedMethod,
-    State,
-    start_matrix,
-)
-from jaxbfgs._methods.factored import FactoredBFGS
+from jaxbfgs._methods.line import LineMethod, Pair, SearchedMethod, State, start_matrix
+from jaxbfgs._methods.protocol import Context
+from jaxbfgs._numerics.arrays import Scalar, dot, matmul
+from jaxbfgs._numerics.checks import require
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line
-from jaxbfgs._spec import require, spec
 
 
 class InverseHessian(LineMethod):
@@ -36,7 +29,7 @@ class InverseHessian(LineMethod):
         return state.model
 
 
-@spec
+@pytree_dataclass
 class BFGS(SearchedMethod, InverseHessian):
     """BFGS with a weak Wolfe search: the default method.
 
@@ -46,10 +39,7 @@ class BFGS(SearchedMethod, InverseHessian):
     Overton to the letter: no scaling of the first matrix, no restart and no escape from kinks.
     """
 
-    def native(self) -> Method | None:
-        return FactoredBFGS(line_search=self.line_search) if self.safeguards else None
-
-    def revise(
+    def next_model(
         self,
         context: Context,
         model: Array,
@@ -69,7 +59,7 @@ class BFGS(SearchedMethod, InverseHessian):
         return H, Line(point, direction, dot(g, direction))
 
 
-@spec
+@pytree_dataclass
 class Broyden(SearchedMethod, InverseHessian):
     """The Broyden family: ``phi = 0`` is BFGS and ``phi = 1`` is DFP (see `broyden_inverse`)."""
 
@@ -85,7 +75,7 @@ class Broyden(SearchedMethod, InverseHessian):
         return updates.broyden_inverse(model, pair.p, pair.y, -pair.origin.g, self.phi, pair.t)
 
 
-@spec
+@pytree_dataclass
 class DFP(SearchedMethod, InverseHessian):
     """The method of Davidon, Fletcher and Powell."""
 

@@ -5,33 +5,32 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import argmax, dot, matmul, put_row, row_squares, select
-from jaxbfgs._hull import shortest_weights
-from jaxbfgs._methods.base import Context, LineMethod, Pair
+from jaxbfgs._methods.line import LineMethod, Pair
+from jaxbfgs._methods.protocol import Context
+from jaxbfgs._numerics.arrays import argmax, dot, matmul, put_row, row_squares, select
+from jaxbfgs._numerics.hull import shortest_weights
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line, LineSearch
 from jaxbfgs._searches.unit import UnitStep
-from jaxbfgs._spec import spec
 
 
 class _Cuts(NamedTuple):
     points: Point  # stacked; row 0 is the iterate, and an unused row has an infinite value
     t: Array  # the proximal parameter
-    promised: Array  # the decrease that the last model predicted
+    predicted: Array  # the decrease that the last model predicted
     spare: Array  # the row that is least worth keeping
 
 
-@spec
+@pytree_dataclass
 class Bundle(LineMethod):
-    """Minimize a cutting-plane model plus ``|d|^2 / 2t``; move if a tenth of its promise is kept.
+    """Minimize a cutting-plane model plus ``|d|^2 / 2t``; move if f falls by a tenth of its prediction.
 
     It keeps 2n + 6 cuts. For nonconvex functions a cut is lowered by the size of its linearization
     error, and a little with its distance.
     """
 
     needs_curvature: ClassVar[bool] = False
-    has_matrix: ClassVar[bool] = False
-    takes_matrix: ClassVar[bool] = False
     suits_lockstep: ClassVar[bool] = False
 
     @property
@@ -46,30 +45,30 @@ class Bundle(LineMethod):
         points = Point(rows, jnp.full(rows.shape[0], jnp.inf, scale.dtype), rows)
         return _Cuts(points, scale, scale * dot(point.g, point.g), jnp.int32(1))
 
-    def aim(self, context: Context, model: _Cuts, point: Point) -> tuple[_Cuts, Line]:
+    def next_line(self, context: Context, model: _Cuts, point: Point) -> tuple[_Cuts, Line]:
         cuts = _with_row(model.points, 0, point)
         away = cuts.x - point.x[None]
         errors = jnp.abs(point.f - cuts.f + matmul(cuts.g * away, jnp.ones_like(point.x)))
         errors = jnp.maximum(errors, 1e-3 * row_squares(away) / model.t)
         # The dual, t |g|^2 / 2 + e over the hull of the cuts (g, e), is a shortest-vector problem
         # once e enters as a coordinate c + e / c. The solution is exact for a slightly smaller t.
-        c = 2 * jnp.sqrt(model.promised)
+        c = 2 * jnp.sqrt(model.predicted)
         lifted = jnp.concatenate([jnp.sqrt(model.t) * cuts.g, (c + errors / c)[:, None]], axis=1)
         lengths = row_squares(lifted)
         usable = lengths <= lengths[0] * jnp.finfo(c.dtype).eps ** -0.5
         weights = shortest_weights(lifted, usable)
         g, error = matmul(weights, cuts.g), dot(weights, jnp.where(usable, errors, 0))
         direction = -model.t / (1 + error / c**2) * g
-        promised = error - dot(g, direction)
+        predicted = error - dot(g, direction)
         spare = argmax(jnp.where(weights > 0, -1, errors)[1:]) + 1
-        return _Cuts(cuts, model.t, promised, spare), Line(point, direction, -promised)
+        return _Cuts(cuts, model.t, predicted, spare), Line(point, direction, -predicted)
 
     def update(self, model: _Cuts, pair: Pair) -> _Cuts:
-        promised, rise = model.promised, pair.trial.f - pair.origin.f
+        predicted, rise = model.predicted, pair.trial.f - pair.origin.f
         slope = pair.t * dot(pair.trial.g, pair.p)
         error = jnp.abs(slope - rise)
-        useless = (error > 10 * promised) | (slope - error < -0.5 * promised)
-        after_move = jnp.where(rise < -0.5 * promised, 2, 1) * model.t
+        useless = (error > 10 * predicted) | (slope - error < -0.5 * predicted)
+        after_move = jnp.where(rise < -0.5 * predicted, 2, 1) * model.t
         t = jnp.where(pair.moved, after_move, jnp.where(useless, 0.7 * model.t, model.t))
         kept = select(pair.moved, pair.origin, pair.trial)
         return model._replace(points=_with_row(model.points, model.spare, kept), t=t * pair.t)

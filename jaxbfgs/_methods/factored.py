@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs import updates
-from jaxbfgs._arrays import Scalar, dot, matmul, norm, outer, product, select, unit
-from jaxbfgs._methods.base import Context, Method, Pair, SearchedMethod, State, start_factor
+from jaxbfgs._methods.line import Pair, SearchedMethod, State, start_factor
+from jaxbfgs._methods.protocol import Context
+from jaxbfgs._numerics.arrays import Scalar, dot, matmul, norm, outer, product, select, unit
+from jaxbfgs._numerics.checks import require
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line, LineSearch
 from jaxbfgs._searches.march import March
-from jaxbfgs._spec import require, spec
 
 
 class _Factored(SearchedMethod):
@@ -21,11 +23,8 @@ class _Factored(SearchedMethod):
         """The model whose first step from ``point`` is ``-factor' factor g``."""
         raise NotImplementedError
 
-    def native(self) -> Method:
-        return self
-
     def restart(self, context: Context, state: State, point: Point, factor: Array) -> State:
-        model, line = self.aim(context, self.model_of(factor, point), point)
+        model, line = self.next_line(context, self.model_of(factor, point), point)
         return State(line, self.searcher.begin(line), model, jnp.asarray(True))
 
 
@@ -36,7 +35,7 @@ class Factor(NamedTuple):
     Tg: Array  # at the iterate; keeping it saves a product with T in each iteration
 
 
-@spec
+@pytree_dataclass
 class FactoredBFGS(_Factored):
     """BFGS on a factor of ``H``, which stays positive definite at twice the digits of condition."""
 
@@ -46,10 +45,10 @@ class FactoredBFGS(_Factored):
     def start(self, context: Context, point: Point, scale: Array) -> Factor:
         return self.model_of(start_factor(context, point, scale), point)
 
-    def aim(self, context: Context, model: Factor, point: Point) -> tuple[Factor, Line]:
-        return _aimed(model.T, matmul(model.T, point.g), point)
+    def next_line(self, context: Context, model: Factor, point: Point) -> tuple[Factor, Line]:
+        return _with_line(model.T, matmul(model.T, point.g), point)
 
-    def revise(
+    def next_model(
         self,
         context: Context,
         model: Factor,
@@ -64,18 +63,18 @@ class FactoredBFGS(_Factored):
         share = jnp.sqrt(pair.t / py / dot(before, before))
         Tq = jnp.where(usable & (share < jnp.inf), root / py * (Tg - before) + share * before, 0)
         after = select(pair.ended, root * Tg - dot(p, g) * Tq, before)
-        return _aimed(root * T - outer(Tq, p), after, point)
+        return _with_line(root * T - outer(Tq, p), after, point)
 
     def hess_inv(self, state: State) -> Array:
         return product(state.model.T.T, state.model.T)
 
 
-def _aimed(T: Array, Tg: Array, point: Point) -> tuple[Factor, Line]:
+def _with_line(T: Array, Tg: Array, point: Point) -> tuple[Factor, Line]:
     direction = -matmul(Tg, T)
     return Factor(T, Tg), Line(point, direction, dot(point.g, direction))
 
 
-@spec
+@pytree_dataclass
 class Shor(_Factored):
     """Shor's r-algorithm: shrink the metric by ``beta`` along each change of gradient.
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import (
+from jaxbfgs._methods.protocol import Context, Method, Step
+from jaxbfgs._numerics.arrays import (
     Flag,
+    as_int32,
     as_key,
-    count,
     dot,
     get_row,
     matmul,
@@ -19,12 +20,12 @@ from jaxbfgs._arrays import (
     select,
     unit,
 )
-from jaxbfgs._hull import shortest_weights
-from jaxbfgs._methods.base import Context, Method, Step
+from jaxbfgs._numerics.checks import require_count
+from jaxbfgs._numerics.hull import shortest_weights
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import FAILED, MOVED, SEARCHING, Line, Search, trial
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
-from jaxbfgs._spec import require_count, spec, static
 
 _SEARCH = WeakWolfe(1e-4, 0.9, interpolate=True)
 
@@ -40,7 +41,7 @@ class _State(NamedTuple):
     key: Array  # raw words
 
 
-@spec
+@pytree_dataclass
 class GradientSampling(Method):
     """Search against the shortest vector in the hull of gradients sampled round the iterate.
 
@@ -50,8 +51,6 @@ class GradientSampling(Method):
 
     samples: int | None = static(None)
     is_random: ClassVar[bool] = True
-    has_matrix: ClassVar[bool] = False
-    takes_matrix: ClassVar[bool] = False
     suits_lockstep: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -63,9 +62,13 @@ class GradientSampling(Method):
 
     def init(self, context: Context, point: Point, length: Array) -> _State:
         assert context.key is not None
-        return self._aim(point, point.g, length, 0.1 * length, jax.random.key_data(context.key))
+        return self._with_line(
+            point, point.g, length, 0.1 * length, jax.random.key_data(context.key)
+        )
 
-    def _aim(self, point: Point, g: Array, length: Array, radius: Array, key: Array) -> _State:
+    def _with_line(
+        self, point: Point, g: Array, length: Array, radius: Array, key: Array
+    ) -> _State:
         size = point.x.size
         key, draw = jax.random.split(as_key(key))
         # Dropping two coordinates of a point on a sphere leaves one uniform in the ball.
@@ -74,39 +77,42 @@ class GradientSampling(Method):
         direction = -length * unit(g)
         line = Line(point, direction, dot(g, direction))
         return _State(
-            line, _SEARCH.begin(line), offsets, count(0), radius, jax.random.key_data(key)
+            line, _SEARCH.begin(line), offsets, as_int32(0), radius, jax.random.key_data(key)
         )
 
-    def _landing(self, state: _State) -> tuple[Point, Array, Array]:
+    def _next_iterate(self, state: _State) -> tuple[Point, Array, Array]:
         """Where the search ended, how far it went, and the radius to sample in."""
-        moved = state.search.verdict == MOVED
+        moved = state.search.outcome == MOVED
         length = jnp.where(moved, state.search.t * norm(state.line.direction), 0)
         radius = jnp.clip(2 * length, 0.2 * state.radius, state.radius)
         return select(moved, state.search.point, state.line.origin), length, radius
+
+    def iterate(self, state: _State) -> Point:
+        return state.line.origin
 
     def wants_trial(self, state: _State) -> Array:
         return state.taken < state.offsets.shape[0]
 
     def trial(self, state: _State) -> tuple[Array, Array]:
-        point, _, radius = self._landing(state)
+        point, _, radius = self._next_iterate(state)
         sample = point.x + radius * get_row(state.offsets, state.taken)
-        x = jnp.where(state.search.verdict == SEARCHING, trial(state.search, state.line), sample)
+        x = jnp.where(state.search.outcome == SEARCHING, trial(state.search, state.line), sample)
         return x, state.line.direction
 
     def observe(self, state: _State, point: Point) -> _State:
-        searching = state.search.verdict == SEARCHING
+        searching = state.search.outcome == SEARCHING
         search = _SEARCH.observe(state.search, state.line, point)
         # The samples say nothing about steps far shorter than their radius.
         tiny = search.memory[1] * norm(state.line.direction) < 0.05 * state.radius
-        verdict = jnp.where(tiny & (search.verdict == SEARCHING), FAILED, search.verdict)
+        outcome = jnp.where(tiny & (search.outcome == SEARCHING), FAILED, search.outcome)
         return state._replace(
-            search=select(searching, search._replace(verdict=verdict), state.search),
+            search=select(searching, search._replace(outcome=outcome), state.search),
             offsets=put_row(state.offsets, state.taken, point.g, ~searching),
-            taken=state.taken + count(~searching),
+            taken=state.taken + as_int32(~searching),
         )
 
     def advance(self, context: Context, state: _State, active: Flag) -> tuple[_State, Step]:
-        point, length, radius = self._landing(state)
+        point, length, radius = self._next_iterate(state)
         gradients = jnp.concatenate([point.g[None], state.offsets])
         squares = row_squares(gradients)
         usable = jnp.isfinite(squares)
@@ -116,7 +122,7 @@ class GradientSampling(Method):
         steepest = jnp.sqrt(jnp.max(jnp.where(usable, squares, 0)))
         eps = jnp.finfo(g.dtype).eps
         g = jnp.where(norm(g) > 1e3 * eps * steepest, g, 0)
-        following = self._aim(point, g, 2 * jnp.maximum(length, radius), radius, state.key)
+        following = self._with_line(point, g, 2 * jnp.maximum(length, radius), radius, state.key)
         gain = state.line.origin.f - point.f + radius * steepest
         failed = ~(radius > eps * norm(point.x)) | ~(steepest > 0)
         t = jnp.where(length > 0, state.search.t, 0)

@@ -8,44 +8,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import Flag, count, select
-from jaxbfgs._methods.base import Context, Method, Step
 from jaxbfgs._methods.bundle import Bundle
 from jaxbfgs._methods.factored import FactoredBFGS, Shor
 from jaxbfgs._methods.gradient_sampling import GradientSampling
+from jaxbfgs._methods.protocol import Context, Method, Step
 from jaxbfgs._methods.rescaled import Rescaled
+from jaxbfgs._numerics.arrays import Flag, as_int32, select
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
-from jaxbfgs._spec import spec
 
-_STAGES = (FactoredBFGS(), Shor(), Rescaled(method=Bundle()), Rescaled(method=GradientSampling()))
+_STAGES = (
+    FactoredBFGS(),
+    Shor(),
+    Rescaled(method=Bundle()),
+    Rescaled(method=GradientSampling()),
+)
 
 
 class _State(NamedTuple):
     stage: Array
-    spent: Array  # evaluations in this stage
+    evaluations: Array  # evaluations in this stage
     retried: Array  # whether BFGS has had its restart in this round
     states: tuple[Any, ...]
 
 
-@spec
+@pytree_dataclass
 class Hybrid(Method):
     """BFGS, then the r-algorithm, the bundle method and gradient sampling, and round again.
 
-    A stage ends when it fails or has used its share of evaluations, which catches a slow crawl.
+    A stage ends when it fails or has used its share of evaluations, which catches slow progress.
     The run ends as soon as any stage proves stationarity, so an easy problem sees only BFGS.
     """
 
-    patience: ClassVar[int] = len(_STAGES) + 1
-    effort: ClassVar[int] = 4
+    stages: ClassVar[int] = len(_STAGES)
     is_random: ClassVar[bool] = True
     suits_lockstep: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not self.safeguards:
             raise ValueError("Hybrid works by restarting, so it needs safeguards=True.")
-
-    def native(self) -> Method:
-        return self
 
     def footprint(self, size: int) -> int:
         return sum(stage.footprint(size) for stage in _STAGES)
@@ -56,12 +57,12 @@ class Hybrid(Method):
         later = (jax.eval_shape(start, point, length) for start in starts)
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), tuple(later))
         states = (_STAGES[0].init(context, point, length), *blank)
-        return _State(count(0), count(0), jnp.asarray(False), states)
+        return _State(as_int32(0), as_int32(0), jnp.asarray(False), states)
 
     def restart(self, context: Context, state: _State, point: Point, factor: Array) -> _State:
-        again = (state.stage == 0) & ~state.retried & ~_is_spent(state, point)
+        again = (state.stage == 0) & ~state.retried & ~_is_over_budget(state, point)
         stage = jnp.where(again, 0, (state.stage + 1) % len(_STAGES))
-        state = _State(stage, count(0), again, state.states)
+        state = _State(stage, as_int32(0), again, state.states)
         return _change(state, lambda m, own: (m.restart(context, own, point, factor), None))[0]
 
     def iterate(self, state: _State) -> Point:
@@ -75,18 +76,18 @@ class Hybrid(Method):
 
     def observe(self, state: _State, point: Point) -> _State:
         state = _change(state, lambda method, own: (method.observe(own, point), None))[0]
-        return state._replace(spent=state.spent + 1)
+        return state._replace(evaluations=state.evaluations + 1)
 
     def advance(self, context: Context, state: _State, active: Flag) -> tuple[_State, Step]:
         state, step = _change(state, lambda method, own: method.advance(context, own, active))
-        return state, step._replace(failed=step.failed | _is_spent(state, step.sample))
+        return state, step._replace(failed=step.failed | _is_over_budget(state, step.sample))
 
-    def hess_inv(self, state: _State) -> Array | None:
+    def hess_inv(self, state: _State) -> Array:
         return _STAGES[0].hess_inv(state.states[0])
 
 
-def _is_spent(state: _State, point: Point) -> Array:
-    return state.spent > 2000 + 200 * point.x.size
+def _is_over_budget(state: _State, point: Point) -> Array:
+    return state.evaluations > 2000 + 200 * point.x.size
 
 
 def _read(state: _State, ask: Callable[[Method, Any], Any]) -> Any:

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._arrays import Scalar, count, dot, get_row, matmul, put_row
-from jaxbfgs._methods.base import Context, Method, Pair, SearchedMethod
+from jaxbfgs._methods.line import Pair, SearchedMethod
+from jaxbfgs._methods.protocol import Context
+from jaxbfgs._numerics.arrays import Scalar, as_int32, dot, get_row, matmul, put_row
+from jaxbfgs._numerics.checks import is_traced, require_count
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line
-from jaxbfgs._spec import is_traced, require_count, spec, static
 
 
 class _Pairs(NamedTuple):
@@ -24,7 +26,7 @@ class _Pairs(NamedTuple):
     given: Array  # whether ``hess_inv0`` stands in its place
 
 
-@spec
+@pytree_dataclass
 class LBFGS(SearchedMethod):
     """Limited-memory BFGS with a weak Wolfe search, in O(memory n) space.
 
@@ -35,7 +37,6 @@ class LBFGS(SearchedMethod):
     memory: int | None = static(10)
     rescale: bool = static(True)
     is_dense: ClassVar[bool] = False
-    has_matrix: ClassVar[bool] = False
     suits_lockstep: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -43,7 +44,12 @@ class LBFGS(SearchedMethod):
         if self.memory is not None:
             require_count("memory", self.memory, 1)
 
-    def fitted(self, maxiter: Any) -> Method:
+    @property
+    def takes_matrix(self) -> bool:
+        return True
+
+    def with_memory_for(self, maxiter: Any) -> "LBFGS":
+        """The method with a number for its memory."""
         if self.memory is not None:
             return self
         if is_traced(maxiter):
@@ -58,7 +64,7 @@ class LBFGS(SearchedMethod):
         rows = jnp.zeros((self.memory, point.x.size), scale.dtype)
         numbers = jnp.ones(self.memory, scale.dtype)
         given = jnp.asarray(context.hess_inv0 is not None)
-        return _Pairs(rows, rows, numbers, numbers, count(0), scale, given)
+        return _Pairs(rows, rows, numbers, numbers, as_int32(0), scale, given)
 
     def direction(self, context: Context, model: _Pairs, point: Point) -> Array:
         memory = model.t.size
@@ -78,13 +84,13 @@ class LBFGS(SearchedMethod):
             p, y, t, py = pair(age)
             return r + (t * get_row(shares, age) - dot(y, r) / py) * p
 
-        q, shares = lax.fori_loop(count(0), kept, backward, (-point.g, jnp.zeros_like(model.t)))
+        q, shares = lax.fori_loop(as_int32(0), kept, backward, (-point.g, jnp.zeros_like(model.t)))
         r = model.scale * q
         if context.hess_inv0 is not None:
             r = jnp.where(model.given, matmul(context.hess_inv0, q), r)
-        return lax.fori_loop(count(0), kept, forward, r)
+        return lax.fori_loop(as_int32(0), kept, forward, r)
 
-    def revise(
+    def next_model(
         self,
         context: Context,
         model: _Pairs,
@@ -102,5 +108,5 @@ class LBFGS(SearchedMethod):
             model = model._replace(t=factor * model.t)
         new = (pair.p, pair.y, pair.t, py)
         p, y, t, py = (put_row(a, slot, b, usable) for a, b in zip(model[:4], new, strict=True))
-        stored = model.stored + count(usable)
-        return self.aim(context, _Pairs(p, y, t, py, stored, scale, model.given), point)
+        stored = model.stored + as_int32(usable)
+        return self.next_line(context, _Pairs(p, y, t, py, stored, scale, model.given), point)

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Flag, matmul, norm, product
-from jaxbfgs._methods.base import Context, Method, Step
+from jaxbfgs._methods.bfgs import BFGS
+from jaxbfgs._methods.factored import FactoredBFGS
+from jaxbfgs._methods.protocol import Context, Method, Step
+from jaxbfgs._numerics.arrays import Flag, matmul, norm, product
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
-from jaxbfgs._spec import spec
 
 
 class Coordinates(NamedTuple):
@@ -21,7 +23,7 @@ class Coordinates(NamedTuple):
     last: Point  # the last evaluation, in x
 
 
-@spec
+@pytree_dataclass
 class Rescaled(Method):
     """``method`` in coordinates that each restart chooses anew. Until the first they are x itself."""
 
@@ -38,6 +40,7 @@ class Rescaled(Method):
     def restart(
         self, context: Context, state: Coordinates, point: Point, factor: Array
     ) -> Coordinates:
+        """The state for a fresh start, in the metric whose inverse Hessian is ``factor' factor``."""
         state = Coordinates(None, point.x, factor, point)
         start = _in_z(state, jnp.zeros_like(point.x), point)
         context = _context(context, state)._replace(hess_inv0=None)
@@ -71,14 +74,17 @@ class Rescaled(Method):
         inner, step = self.method.advance(_context(context, state), state.inner, active)
         return state._replace(inner=inner), step._replace(sample=state.last)
 
-    def hess_inv(self, state: Coordinates) -> Array | None:
-        H = self.method.hess_inv(state.inner)
-        return None if H is None else _congruent(state.T.T, H)
+    def hess_inv(self, state: Coordinates) -> Array:
+        return _congruent(state.T.T, self.method.hess_inv(state.inner))
 
 
 def restartable(method: Method) -> Method:
     """The form in which the driver runs ``method``."""
-    return method.native() or (Rescaled(method=method) if method.safeguards else method)
+    if not method.safeguards or hasattr(method, "restart"):
+        return method
+    if isinstance(method, BFGS):
+        return FactoredBFGS(line_search=method.line_search)
+    return Rescaled(method=method)
 
 
 def _move(state: Coordinates, z: Array) -> Array:

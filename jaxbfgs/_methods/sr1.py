@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs import updates
-from jaxbfgs._arrays import Scalar, dot, matmul, norm
-from jaxbfgs._methods.base import Context, LineMethod, Pair, State
+from jaxbfgs._methods.line import LineMethod, Pair, State
+from jaxbfgs._methods.protocol import Context
+from jaxbfgs._numerics.arrays import Scalar, dot, matmul, norm
+from jaxbfgs._numerics.checks import require
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line, LineSearch
 from jaxbfgs._searches.unit import UnitStep
-from jaxbfgs._spec import require, spec
 
 
 class _Region(NamedTuple):
@@ -19,7 +21,7 @@ class _Region(NamedTuple):
     radius: Array
 
 
-@spec
+@pytree_dataclass
 class SR1(LineMethod):
     """SR1 for smooth problems. The matrix may be indefinite; each step costs an O(n^3) ``eigh``.
 
@@ -43,7 +45,7 @@ class SR1(LineMethod):
             return _Region(jnp.linalg.inv(context.hess_inv0), norm(step))
         return _Region(jnp.eye(point.x.size, dtype=scale.dtype) / scale, scale * norm(point.g))
 
-    def aim(self, context: Context, model: _Region, point: Point) -> tuple[_Region, Line]:
+    def next_line(self, context: Context, model: _Region, point: Point) -> tuple[_Region, Line]:
         step = trust_region_step(model.B, point.g, model.radius)
         return model, Line(point, step, dot(step, point.g + 0.5 * matmul(model.B, step)))
 

@@ -14,7 +14,7 @@ import jax.extend.core as jex
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._caches import checked_once
+from jaxbfgs._numerics.caches import checked_once
 from jaxbfgs._objective.jaxprs import opened
 
 # These hold their rules for derivatives as Python functions, which are new in every trace.

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import generic, is_finite, norm, unit
+from jaxbfgs._numerics.arrays import generic_vector, is_finite, norm, unit
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.host_arrays import narrowed
 from jaxbfgs._objective.interpreter import one_sided
 from jaxbfgs._objective.jaxprs import jaxprs_replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.products import has_narrow_matrix, with_long_rows
-from jaxbfgs._spec import spec, static
 
 TIES = ("direction", "autodiff", "first", "random")
 
@@ -27,7 +27,7 @@ class Point(NamedTuple):
     g: Array
 
 
-@spec
+@pytree_dataclass
 class Objective:
     """A traced function with its data and its rule for ties."""
 
@@ -59,7 +59,7 @@ class Objective:
         if self.ties == "random":
             assert key is not None
             direction = jax.random.normal(key, x.shape, x.dtype)
-        second = generic(x.size, x.dtype) - 1
+        second = generic_vector(x.size, x.dtype) - 1
         directions = jnp.stack([direction, second])
         if self.ties == "first":
             directions = jnp.zeros_like(directions)

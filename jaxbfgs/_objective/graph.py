@@ -20,7 +20,6 @@ from jaxbfgs._objective.foreign import as_array, is_table
 from jaxbfgs._objective.host_arrays import refresh
 from jaxbfgs._objective.jaxprs import (
     equations,
-    evaluate_equation,
     is_inexact,
     jaxprs_replay,
     opened,
@@ -130,19 +129,13 @@ def _hides_arrays(equation: Any) -> bool:
     return bool(constants) or any(map(_hides_arrays, jaxpr.eqns))
 
 
-def _inlined(equation: Any, *inputs: Any) -> list[Any]:
-    if _hides_arrays(equation):
-        return replay(equation.params["jaxpr"], inputs, _inlined)
-    return evaluate_equation(equation, *inputs)
-
-
 def _with_operands(closed: Any) -> tuple[Any, list[Any]]:
     """An open jaxpr for ``closed``, and what it held: its arrays, and its floats in a vector a type."""
     if not jaxprs_replay():
         return closed.jaxpr, list(closed.consts)
     if any(map(_hides_arrays, closed.eqns)):
-        nested = closed
-        closed = jax.make_jaxpr(lambda *inputs: replay(nested, inputs, _inlined))(*closed.in_avals)
+        inlined = functools.partial(replay, closed, enters=_hides_arrays)
+        closed = jax.make_jaxpr(inlined)(closed.in_avals)
     # An exponent stays in place: the compiler and the rules for ties both read it.
     atoms = [a for e in closed.eqns for a in e.invars[: 1 if e.primitive.name == "pow" else None]]
     floats: dict[Any, list[Any]] = {}

@@ -169,7 +169,7 @@ def _nearby(bind: Callable[..., list[Any]], inputs: list[Germ]) -> list[Germ]:
     here = [lax.stop_gradient(germ.value) for germ in moving]
     changes = [slopes_of(germ) for germ in moving]
 
-    def peak(arrays: Sequence[Any]) -> Array:
+    def max_abs(arrays: Sequence[Any]) -> Array:
         sizes = [
             jnp.max(jnp.abs(a), initial=0).astype(jnp.float32) for a in jax.tree.leaves(arrays)
         ]
@@ -189,13 +189,13 @@ def _nearby(bind: Callable[..., list[Any]], inputs: list[Germ]) -> list[Germ]:
 
     exact = function(*here)
     radius = max(float(jnp.finfo(value.dtype).eps) for value in here) ** 0.5
-    size = jnp.where(peak(here) > 1e-30, peak(here), radius)
-    along = radius * size / peak([change[0] for change in changes])
-    across = 1e-4 * radius * size / peak([change[1] for change in changes])
+    size = jnp.where(max_abs(here) > 1e-30, max_abs(here), radius)
+    along = radius * size / max_abs([change[0] for change in changes])
+    across = 1e-4 * radius * size / max_abs([change[1] for change in changes])
     shifts = [along.astype(c.dtype) * c[0] + across.astype(c.dtype) * c[1] for c in changes]
     near = slopes_at([value + shift for value, shift in zip(here, shifts, strict=True)])
     far = slopes_at(here)
-    smooth = peak(jax.tree.map(jnp.subtract, near, far)) <= 100 * radius * peak(near)
+    smooth = max_abs(jax.tree.map(jnp.subtract, near, far)) <= 100 * radius * max_abs(near)
     moved = function(
         *(germ.value + jnp.where(smooth, 0, s) for germ, s in zip(moving, shifts, strict=True))
     )

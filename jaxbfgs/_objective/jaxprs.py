@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._caches import checked_once
+from jaxbfgs._numerics.caches import checked_once
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -45,10 +45,12 @@ def replay(
     inputs: Sequence[Any],
     apply: Callable[..., Sequence[Any]] = evaluate_equation,
     literal: Callable[[Any], Any] = lambda atom: atom.val,
+    enters: Callable[[Any], bool] = lambda equation: False,
 ) -> list[Any]:
     """The outputs of ``jaxpr``, with ``apply(equation, *values)`` in place of each equation.
 
-    ``inputs`` may begin with values for the constants, in place of its own.
+    ``inputs`` may begin with values for the constants, in place of its own. The body of a ``jit``
+    that it ``enters`` is replayed too.
     """
     jaxpr, constants = opened(jaxpr)
     inputs = [*constants, *inputs] if len(inputs) == len(jaxpr.invars) else inputs
@@ -58,7 +60,11 @@ def replay(
         return literal(atom) if isinstance(atom, jex.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        outputs = apply(equation, *map(read, equation.invars))
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name == "jit" and enters(equation):
+            outputs = replay(equation.params["jaxpr"], operands, apply, literal, enters)
+        else:
+            outputs = list(apply(equation, *operands))
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 

@@ -1,7 +1,6 @@
 """The map between a pytree of parameters and one real vector."""
 
 import dataclasses
-import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -12,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbfgs._numerics.checks import is_key
 from jaxbfgs._objective.foreign import to_numpy
-from jaxbfgs._spec import is_key
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Layout:
     """Where each leaf lies in the vector. A complex leaf is its real parts, then its imaginary."""
 
@@ -99,19 +98,17 @@ def leaves_like(tree: Any, layout: Layout, name: str) -> list[Any]:
 
 
 def layout_of(leaves: Sequence[Any], tree: Any, name: str = "x0", skip: int = 0) -> Layout:
-    """The layout of ``leaves`` less their first ``skip`` axes. Equal layouts are one object."""
-    shapes = tuple(leaf.shape[skip:] for leaf in leaves)
-    layout = _layout(tree, shapes, tuple(leaf.dtype for leaf in leaves))
-    if layout.size == 0:
+    """The layout of ``leaves`` less their first ``skip`` axes."""
+    shapes, dtypes = tuple(a.shape[skip:] for a in leaves), tuple(a.dtype for a in leaves)
+    size = sum(math.prod(a.shape[skip:]) * (2 if a.dtype.kind == "c" else 1) for a in leaves)
+    if size == 0:
         raise ValueError(f"{name} is empty; give at least one number to optimize.")
-    return layout
-
-
-@functools.lru_cache(maxsize=1024)
-def _layout(tree: Any, shapes: tuple[tuple[int, ...], ...], dtypes: tuple[np.dtype, ...]) -> Layout:
-    size = sum(
-        math.prod(s) * (2 if d.kind == "c" else 1) for s, d in zip(shapes, dtypes, strict=True)
-    )
     wide = any(jnp.finfo(dtype).bits == 64 for dtype in dtypes)
-    eps = max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
     return Layout(tree, shapes, dtypes, size, np.dtype(np.float64 if wide else np.float32), eps)
+
+
+def leaves_and_layout(tree: Any, name: str) -> tuple[list[Any], Layout]:
+    """The leaves of the argument ``name`` as `as_leaves` gives them, and their layout."""
+    leaves, structure = as_leaves(tree, name)
+    return leaves, layout_of(leaves, structure, name)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._objective.function import Objective, check_ties, make_objective
-from jaxbfgs._objective.layout import as_leaves, layout_of, leaves_like
+from jaxbfgs._objective.layout import as_leaves, leaves_and_layout, leaves_like
 
 
 def value_and_subgradient(
@@ -18,19 +18,23 @@ def value_and_subgradient(
     """Turn ``fun(x, *args)`` into ``(x, direction, *args) -> (value, subgradient)``.
 
     The subgradient ``g`` maximizes ``g . direction``, so that product is the one-sided derivative
-    (Guo and Lewis, equation 5.2). The other rules for ``ties`` are ``"autodiff"``, ``"first"``,
-    and ``"random"``, which needs ``key=`` in the call. With ``has_aux`` the value is
-    ``(value, aux)``.
+    (Guo and Lewis, equation 5.2).
 
-    >>> import jax.numpy as jnp
-    >>> float(value_and_subgradient(jnp.abs)(0.0, -1.0)[1])
-    -1.0
+    Args:
+        fun: a JAX function with a real scalar value.
+        has_aux: whether ``fun`` returns ``(value, aux)``; that pair then stands for the value.
+        ties: ``"direction"`` as above, ``"autodiff"`` for JAX's convention, ``"first"`` for the
+            first of the tied pieces, or ``"random"``, which needs ``key=`` in the call.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> float(jaxbfgs.value_and_subgradient(jnp.abs)(0.0, -1.0)[1])
+        -1.0
     """
     check_ties(ties)
 
     def evaluate(x: Any, direction: Any, *args: Any, key: Array | None = None) -> tuple[Any, Any]:
-        leaves, tree = as_leaves(x, "x")
-        layout = layout_of(leaves, tree, "x")
+        leaves, layout = leaves_and_layout(x, "x")
         along = leaves_like(direction, layout, "direction")
         if ties == "random" and key is None:
             raise ValueError('ties="random" needs a key: pass key=jax.random.key(0) in the call.')
@@ -50,9 +54,16 @@ def _evaluate(
 
 
 def with_subgradient(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
-    """An objective from a JAX function ``oracle(x, *args) -> (value, subgradient)``.
+    """An objective whose subgradient is taken as given, and not from autodiff.
 
-    The solvers take the subgradient as given, and never differentiate ``oracle``.
+    Args:
+        oracle: a JAX function ``oracle(x, *args) -> (value, subgradient)``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> f = jaxbfgs.with_subgradient(lambda x: (jnp.abs(x - 3), jnp.sign(x - 3)))
+        >>> round(float(jaxbfgs.minimize(f, 0.0).x), 3)
+        3.0
     """
 
     def fun(x: Any, *args: Any) -> Array:
@@ -63,10 +74,17 @@ def with_subgradient(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Ar
 
 
 def from_callback(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
-    """An objective from ``oracle(x, *args) -> (value, subgradient)`` in plain Python or NumPy.
+    """An objective from plain Python or NumPy code, which is called back for each evaluation.
 
-    It is called back once for each evaluation, with NumPy arrays. A batch may call it from several
-    threads at once.
+    Args:
+        oracle: ``oracle(x, *args) -> (value, subgradient)``, of NumPy arrays. A batch may call it
+            from several threads at once.
+
+    Examples:
+        >>> import numpy as np, jaxbfgs
+        >>> f = jaxbfgs.from_callback(lambda x: (np.abs(x - 3), np.sign(x - 3)))
+        >>> round(float(jaxbfgs.minimize(f, 0.0).x), 3)
+        3.0
     """
 
     def call(x: Any, *args: Any) -> tuple[Array, Any]:

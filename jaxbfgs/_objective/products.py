@@ -4,7 +4,6 @@ A fit multiplies by a tall matrix twice in each evaluation. With its long axis c
 products use full vector instructions, and take half the time.
 """
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -31,21 +30,6 @@ def _matrix_side(equation: Any) -> int | None:
     return ranks.index(2) if narrow else None
 
 
-def _walk(jaxpr: Any, inputs: Sequence[Any], multiply: Callable[..., Any]) -> list[Any]:
-    """Evaluate, with None for unknown values, and ``multiply`` for the products of `_matrix_side`."""
-
-    def apply(equation: Any, *operands: Any) -> list[Any]:
-        if equation.primitive.name == "jit":
-            return _walk(equation.params["jaxpr"], operands, multiply)
-        if (side := _matrix_side(equation)) is not None:
-            return [multiply(equation, side, list(operands))]
-        if any(operand is None for operand in operands):
-            return [None] * len(equation.outvars)
-        return evaluate_equation(equation, *operands)
-
-    return replay(jaxpr, inputs, apply)
-
-
 def has_narrow_matrix(graph: Graph) -> bool:
     """Whether `with_long_rows` may have anything to do."""
     if not jaxprs_replay() or graph.jaxpr.effects:
@@ -60,31 +44,32 @@ def with_long_rows(graph: Graph, operands: tuple[Any, ...]) -> tuple[Graph, tupl
     constants, data = operands[: graph.constants], operands[graph.constants :]
     matrices: list[Array | None] = []
 
-    def collect(equation: Any, side: int, inputs: list[Any]) -> Any:
-        matrix = inputs[side]
-        if inputs[1 - side] is not None:
-            matrices.append(None)
-            return None if matrix is None else evaluate_equation(equation, *inputs)[0]
-        tall = matrix is not None and matrix.shape[0] > matrix.shape[1]
-        matrices.append(matrix.T if tall else matrix)
-        return None
+    def ahead(equation: Any, *inputs: Any) -> list[Any]:
+        """Compute what is free of x. None stands for the rest."""
+        known = all(each is not None for each in inputs)
+        if (side := _matrix_side(equation)) is not None:
+            matrix = inputs[side] if inputs[1 - side] is None else None
+            tall = matrix is not None and matrix.shape[0] > matrix.shape[1]
+            matrices.append(inputs[side].T if tall else matrix)
+        return evaluate_equation(equation, *inputs) if known else [None] * len(equation.outvars)
 
-    _walk(graph.jaxpr, [*constants, None, *data], collect)
+    replay(graph.jaxpr, [*constants, None, *data], ahead, enters=lambda _: True)
     if all(matrix is None for matrix in matrices):
         return graph, operands
     remaining = iter(matrices)
 
-    def multiply(equation: Any, side: int, inputs: list[Any]) -> Any:
-        matrix, vector, params = next(remaining), inputs[1 - side], equation.params
-        if matrix is None:
-            return evaluate_equation(equation, *inputs)[0]
-        options = {name: params[name] for name in ("precision", "preferred_element_type")}
+    def multiply(equation: Any, *inputs: Any) -> list[Any]:
+        side = _matrix_side(equation)
+        if side is None or (matrix := next(remaining)) is None:
+            return evaluate_equation(equation, *inputs)
+        options = {name: equation.params[name] for name in ("precision", "preferred_element_type")}
         # In any other order XLA would transpose the matrix back, inside the loop.
+        vector = inputs[1 - side]
         pair = (vector, matrix) if len(vector) == len(matrix) else (matrix, vector)
-        return lax.dot(*pair, **options)
+        return [lax.dot(*pair, **options)]
 
     def evaluate(x: Array) -> list[Any]:
-        return _walk(graph.jaxpr, [*constants, x, *data], multiply)
+        return replay(graph.jaxpr, [*constants, x, *data], multiply, enters=lambda _: True)
 
     closed = jax.make_jaxpr(evaluate)(graph.jaxpr.invars[0].aval)
     return Graph(closed.jaxpr, graph.out_tree, Key((graph.key, "long rows"))), tuple(closed.consts)

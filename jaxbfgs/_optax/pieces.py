@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxbfgs import _options, updates
-from jaxbfgs._arrays import Scalar, count, dot, is_finite, matmul, norm
+from jaxbfgs import updates
+from jaxbfgs._api import inputs
+from jaxbfgs._api.line_search import search_line
 from jaxbfgs._batch import memory
-from jaxbfgs._line_search import search_line
 from jaxbfgs._methods.factored import Shor
+from jaxbfgs._numerics.arrays import Scalar, as_int32, dot, is_finite, matmul, norm
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 from jaxbfgs._searches.base import FAILED
@@ -51,7 +52,7 @@ def _scale_by_metric(
         needed = 3 * layout.dtype.itemsize * layout.size**2
         memory.require(needed, f"A matrix for {layout.size:,} params", "Use optax.scale_by_lbfgs.")
         zero = jnp.zeros(layout.size, layout.dtype)
-        return MetricState(count(0), jnp.eye(layout.size, dtype=layout.dtype), zero, zero)
+        return MetricState(as_int32(0), jnp.eye(layout.size, dtype=layout.dtype), zero, zero)
 
     def update(
         grads: Any, state: MetricState, params: Any = None, **_: Any
@@ -79,6 +80,12 @@ def scale_by_bfgs() -> optax.GradientTransformationExtraArgs:
     """Multiply the gradient by the BFGS matrix ``H``, as ``optax.scale_by_lbfgs`` does by its own.
 
     Follow it with ``optax.scale(-1.0)`` and `scale_by_weak_wolfe`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> piece, x = jaxbfgs.scale_by_bfgs(), jnp.zeros(1)
+        >>> piece.update(jnp.array([4.0]), piece.init(x), x)[0].tolist()  # a first step of length 1
+        [1.0]
     """
 
     def update(H: Array, s: Array, y: Array) -> Array:
@@ -88,14 +95,23 @@ def scale_by_bfgs() -> optax.GradientTransformationExtraArgs:
 
 
 def scale_by_shor(beta: Scalar = 0.5) -> optax.GradientTransformationExtraArgs:
-    """Multiply the gradient by Shor's ``V'V``, dilating by ``beta`` along each change of gradient.
+    """Multiply the gradient by Shor's ``V'V``.
 
     Follow it with ``optax.scale(-1.0)`` and ``scale_by_weak_wolfe(c1=0.0, c2=0.0)``.
+
+    Args:
+        beta: the factor, in (0, 1), by which ``V`` shrinks along each change of gradient.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> piece, x = jaxbfgs.scale_by_shor(), jnp.zeros(1)
+        >>> piece.update(jnp.array([4.0]), piece.init(x), x)[0].tolist()  # a first step of length 1
+        [1.0]
     """
     Shor(beta=beta)  # checks it
 
     def update(V: Array, s: Array, y: Array) -> Array:
-        return updates.shor_dilation(V, y, _options.as_array(beta, V.dtype))
+        return updates.shor_dilation(V, y, inputs.as_array(beta, V.dtype))
 
     return _scale_by_metric(update, factored=True)
 
@@ -106,6 +122,14 @@ def scale_by_weak_wolfe(
     """Scale a descent direction by a `WeakWolfe` step: ``optax.lbfgs(linesearch=...)`` takes it.
 
     If no step meets the conditions, the update leads to the best point tried, or is zero.
+
+    ``c1``, ``c2`` and ``interpolate`` are as in `WeakWolfe`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> search, x = jaxbfgs.scale_by_weak_wolfe(interpolate=False), jnp.array(0.2)
+        >>> float(search.update(-1.0, search.init(x), x, value=0.2, grad=1.0, value_fn=abs)[0])
+        -0.25
     """
     searcher = WeakWolfe(c1, c2, interpolate)
 
@@ -113,7 +137,7 @@ def scale_by_weak_wolfe(
         layout = layout_for(params)
         one, gradient = jnp.ones((), layout.dtype), jnp.zeros(layout.size, layout.dtype)
         return WeakWolfeState(
-            one, jnp.inf * one, stored_gradient(layout, gradient), count(0), one > 0
+            one, jnp.inf * one, stored_gradient(layout, gradient), as_int32(0), one > 0
         )
 
     def update(
@@ -127,7 +151,7 @@ def scale_by_weak_wolfe(
         **extra: Any,
     ) -> tuple[Any, WeakWolfeState]:
         objective, point = objective_and_point(params, value, grad, value_fn, extra)
-        typed = jax.tree.map(lambda value: _options.as_array(value, point.x.dtype), searcher)
+        typed = jax.tree.map(lambda value: inputs.as_array(value, point.x.dtype), searcher)
         return _search(objective, typed, point, flat(objective.layout, direction), state.gradient)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -140,6 +164,6 @@ def _search(
     found, search = search_line(objective, searcher, point, direction)
     gradient = stored_gradient(objective.layout, found.point.g, like)
     state = WeakWolfeState(
-        found.t, found.point.f, gradient, search.trials, search.verdict != FAILED
+        found.t, found.point.f, gradient, search.trials, search.outcome != FAILED
     )
     return objective.layout.unflatten(found.move), state

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbfgs._numerics.checks import is_key
 from jaxbfgs._optax.solver import VERSION, OptaxState, Progress
-from jaxbfgs._spec import is_key
 
 _CURE = "Pass the optimizer and the params that the state was saved with, and its leaves in order."
 
@@ -25,11 +25,12 @@ def restore_state(optimizer: Any, params: Any, leaves: Iterable[Any]) -> Any:
     Returns:
         A state that goes on from there, with its iterate, its matrix and its counts.
 
-    >>> import jax, jax.numpy as jnp, jaxbfgs
-    >>> optimizer, params = jaxbfgs.as_optax(), jnp.zeros(2)
-    >>> saved = jax.device_get(jax.tree.leaves(optimizer.init(params)))
-    >>> int(restore_state(optimizer, params, saved).version)
-    2
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbfgs
+        >>> optimizer, params = jaxbfgs.as_optax(), jnp.zeros(2)
+        >>> saved = jax.device_get(jax.tree.leaves(optimizer.init(params)))
+        >>> int(jaxbfgs.restore_state(optimizer, params, saved).version)
+        2
     """
     saved = deque(leaves)
     parts, tree = jax.tree.flatten(optimizer.init(params), lambda x: isinstance(x, OptaxState))
@@ -62,8 +63,8 @@ def _like(template: Any, saved: deque[Any]) -> Any:
             )
         return jnp.asarray(leaf, blank.dtype)
 
-    blanks, tree = jax.tree.flatten(template)
-    return jax.tree.unflatten(tree, map(convert, blanks, _take(saved, len(blanks))))
+    templates, tree = jax.tree.flatten(template)
+    return jax.tree.unflatten(tree, map(convert, templates, _take(saved, len(templates))))
 
 
 def _solver_state(template: OptaxState, saved: deque[Any]) -> OptaxState:
@@ -78,14 +79,14 @@ def _solver_state(template: OptaxState, saved: deque[Any]) -> OptaxState:
     return state._replace(version=template.version, solver=_like(template.solver, saved))
 
 
-def _from_version_1(blanks: Sequence[Any], saved: deque[Any]) -> list[Any]:
-    """The leaves of a `Progress` like ``blanks``, from those of version 1.
+def _from_version_1(templates: Sequence[Any], saved: deque[Any]) -> list[Any]:
+    """The leaves of a `Progress` like ``templates``, from those of version 1.
 
     These were a status, a flag and ``nit``; the method's state; the best ``x``, value and gradient;
     the least value, ``nfev`` and the samples; and the start, its value and seven more numbers. The
     method's state was its line (x, f, g, direction, slope), its search, its model and a flag.
     """
-    shapes = list(blanks[len(Progress._fields) - 1 :])
+    shapes = list(templates[len(Progress._fields) - 1 :])
     # Version 2 adds the five leaves of `Coordinates` after the flag, or none.
     coordinates = [] if shapes[-1].dtype == bool else shapes[-5:]
     shapes = shapes[: len(shapes) - len(coordinates)]

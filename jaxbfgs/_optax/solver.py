@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxbfgs import _options
-from jaxbfgs._arrays import count, dot, select
+from jaxbfgs._api.inputs import UNLIMITED
+from jaxbfgs._api.options import Options, defaults
+from jaxbfgs._api.task import default_iterations, lane_bytes, method_and_settings
 from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Scales, Task, value_scale
 from jaxbfgs._methods import METHODS, as_method
-from jaxbfgs._methods.base import LineMethod, Method
 from jaxbfgs._methods.baselines import Newton
+from jaxbfgs._methods.line import LineMethod
+from jaxbfgs._methods.protocol import Method
+from jaxbfgs._numerics.arrays import as_int32, dot, select
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 
@@ -93,6 +96,18 @@ def as_optax(
     Each ``update(grad, state, params, value=value, grad=grad, value_fn=fun)`` makes one iteration,
     with the line search, safeguards and stopping test of `minimize`. The loss never rises. Once the
     run has ended the updates are zero, until the parameters or the loss change from outside.
+
+    Args:
+        method: as in `minimize`, but not ``gradient-sampling``, ``hybrid``, ``newton`` or
+            ``LBFGS(memory=None)``.
+        tol: as in `minimize`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> optimizer, x = jaxbfgs.as_optax(), jnp.array(3.0)
+        >>> move, state = optimizer.update(1.0, optimizer.init(x), x, value=3.0, grad=1.0, value_fn=abs)
+        >>> bool(abs(x + move) == state.value < 3)
+        True
     """
     chosen = as_method(method)
     if not _fits(chosen):
@@ -102,20 +117,20 @@ def as_optax(
         )
 
     def task_for(objective: Objective) -> Task:
-        budget = _options.UNLIMITED
-        options = _options.resolve(objective.layout, chosen, tol, None, budget, budget)
-        return Task([], objective, *options, None, None, None)
+        options = Options(method=chosen, tol=tol, maxiter=UNLIMITED, maxfev=UNLIMITED)
+        resolved = method_and_settings(objective.layout, defaults(Options) | options)
+        return Task([], objective, *resolved, None, None, None)
 
     def init(params: Any) -> OptaxState:
         layout = layout_for(params)
-        _options.lane_bytes(layout, chosen, Record())
+        lane_bytes(layout, chosen, Record())
         x = flat(layout, params)
         point = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
         task = task_for(Objective((), None, layout, chosen.ties))  # type: ignore[arg-type]
         shapes = jax.tree.leaves(Progress.of(jax.eval_shape(_DRIVER.start_at, task, point, None)))
         solver = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
-        gradient, status = stored_gradient(layout, point.g), count(Status.MAX_ITER)
-        return OptaxState(count(0), point.f, gradient, status, count(VERSION), x, solver)
+        gradient, status = stored_gradient(layout, point.g), as_int32(Status.MAX_ITER)
+        return OptaxState(as_int32(0), point.f, gradient, status, as_int32(VERSION), x, solver)
 
     def update(
         updates: Any,
@@ -162,12 +177,12 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
         # The state keeps no memory of reviews, so after one only a real gain ends the update.
         reviewed, f = run.reviews.due > 0, run.tally.best.f
         needed = jnp.where(reviewed, task.settings.tol * value_scale(f, run.scales.top - f), 0)
-        limit = jnp.where(reviewed, _options.default_iterations(layout.size), _IDLE_ITERATIONS)
+        limit = jnp.where(reviewed, default_iterations(layout.size), _IDLE_ITERATIONS)
         gained = (f < point.f - needed) & (run.nit > before.nit)
         return (run.status < 0) & ~gained & (run.nit - before.nit < limit)
 
     def iterate(run: Run) -> Run:
-        return _DRIVER.service(task, _DRIVER.iterate(task, run), run.status == RUNNING)
+        return _DRIVER.handle_pause(task, _DRIVER.iterate(task, run), run.status == RUNNING)
 
     run = lax.while_loop(idle, iterate, before)
     best = run.tally.best
@@ -183,7 +198,7 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
         optax.safe_increment(state.count),
         landed.f,
         stored_gradient(layout, landed.g, state.gradient),
-        jnp.where(run.status < 0, count(Status.MAX_ITER), run.status),
+        jnp.where(run.status < 0, as_int32(Status.MAX_ITER), run.status),
         state.version,
         landed.x,
         tuple(jax.tree.leaves(Progress.of(run))),

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import count
+from jaxbfgs._numerics.arrays import as_int32
 from jaxbfgs._objective.function import Point
 
-# A search's verdict. STAYED is a null step: the iterate stays, and the method learns from the trial.
+# A search's outcome. STAYED is a null step: the iterate stays, and the method learns from the trial.
 SEARCHING, MOVED, STAYED, FAILED = range(4)
 
 
@@ -23,7 +23,7 @@ class Line(NamedTuple):
 class Search(NamedTuple):
     """The state of a search."""
 
-    verdict: Array
+    outcome: Array
     t: Array  # the step to try next, and at the end the step found
     point: Point  # the last trial, and at the end the point found
     trials: Array
@@ -57,7 +57,7 @@ class LineSearch:
         descends = (line.slope < 0) & (line.slope > -jnp.inf)
         t, memory = self.first(line, previous)
         return Search(
-            count(jnp.where(descends, SEARCHING, FAILED)), t, line.origin, count(0), memory
+            as_int32(jnp.where(descends, SEARCHING, FAILED)), t, line.origin, as_int32(0), memory
         )
 
     def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
@@ -68,7 +68,7 @@ class LineSearch:
         """The state after the trial at ``search.t`` gave ``point``."""
         raise NotImplementedError
 
-    def landing(self, search: Search, line: Line) -> Point:
+    def next_iterate(self, search: Search, line: Line) -> Point:
         """The next iterate, once the search has ended without failing."""
         return search.point
 
@@ -78,6 +78,6 @@ def trial(search: Search, line: Line) -> Array:
     return line.origin.x + search.t * line.direction
 
 
-def decide(found: Array, hopeless: Array, outcome: Array | int = MOVED) -> Array:
-    """The verdict after a trial."""
-    return count(jnp.where(found, outcome, jnp.where(hopeless, FAILED, SEARCHING)))
+def decide(found: Array, failed: Array, outcome: Array | int = MOVED) -> Array:
+    """The outcome after a trial."""
+    return as_int32(jnp.where(found, outcome, jnp.where(failed, FAILED, SEARCHING)))

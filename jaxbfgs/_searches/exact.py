@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import dot, norm, select
+from jaxbfgs._numerics.arrays import dot, norm, select
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import FAILED, MOVED, STAYED, Line, LineSearch, Previous, Search, decide
-from jaxbfgs._spec import spec
 
 _MAX_TRIALS = 300
 
@@ -19,7 +19,7 @@ class _End(NamedTuple):
     point: Point
 
 
-@spec
+@pytree_dataclass
 class ExactSearch(LineSearch):
     """Find a local minimizer along the line, to rounding accuracy.
 
@@ -46,15 +46,17 @@ class ExactSearch(LineSearch):
         before = low & (here.slope < 0) & ~level
         left, right = select(before, here, left), select(before, right, here)
 
-        grain = 2 * eps * (left.t + norm(origin.x) / norm(line.direction) + eps)
-        closed = level | (right.t - left.t <= 4 * grain)
+        resolution = 2 * eps * (left.t + norm(origin.x) / norm(line.direction) + eps)
+        closed = level | (right.t - left.t <= 4 * resolution)
         crossed = level | ((right.slope >= 0) & (right.point.f <= origin.f + noise))
         null = (left.t == 0) & ~level
         end = select(crossed | null, right, left)
         outcome = jnp.where(null, jnp.where(right.slope > line.slope, STAYED, FAILED), MOVED)
         outcome = jnp.where(null | (end.point.f < origin.f), outcome, FAILED)
 
-        inside = jnp.clip(_guess(left, right, search.trials), left.t + grain, right.t - grain)
+        inside = jnp.clip(
+            _guess(left, right, search.trials), left.t + resolution, right.t - resolution
+        )
         following = jnp.where(right.t < jnp.inf, inside, 2 * left.t)
         return Search(
             decide(closed, search.trials >= _MAX_TRIALS - 1, outcome),
@@ -64,8 +66,8 @@ class ExactSearch(LineSearch):
             (left, right),
         )
 
-    def landing(self, search: Search, line: Line) -> Point:
-        return select(search.verdict == MOVED, search.point, line.origin._replace(g=search.point.g))
+    def next_iterate(self, search: Search, line: Line) -> Point:
+        return select(search.outcome == MOVED, search.point, line.origin._replace(g=search.point.g))
 
 
 def _guess(left: _End, right: _End, turn: Array) -> Array:
@@ -74,5 +76,5 @@ def _guess(left: _End, right: _End, turn: Array) -> Array:
     jump = right.slope - left.slope
     crossing = (right.slope - (right.point.f - left.point.f) / width) / jump
     fraction = jnp.select([turn % 3 == 0, turn % 3 == 1], [crossing, -left.slope / jump], 0.5)
-    sound = (right.slope >= 0) & (fraction > -0.01) & (fraction < 1.01)
-    return left.t + width * jnp.where(sound, fraction, 0.5)
+    usable = (right.slope >= 0) & (fraction > -0.01) & (fraction < 1.01)
+    return left.t + width * jnp.where(usable, fraction, 0.5)

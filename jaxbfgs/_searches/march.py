@@ -5,15 +5,16 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Scalar, dot
+from jaxbfgs._numerics.arrays import Scalar, dot
+from jaxbfgs._numerics.checks import require
+from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line, LineSearch, Previous, Search, decide
-from jaxbfgs._spec import require, spec
 
 _MAX_MOVES = 500
 
 
-@spec
+@pytree_dataclass
 class March(LineSearch):
     """Move in equal strides until the slope changes sign; the value may rise.
 
@@ -47,5 +48,5 @@ class March(LineSearch):
         )
         t = jnp.where(found, search.t, search.t + jnp.where(finite, factor, -0.5) * stride)
         stride = stride * jnp.where(finite, factor, 0.5)
-        hopeless = (moves >= _MAX_MOVES) | (~found & jnp.all(point.x == search.point.x))
-        return Search(decide(found, hopeless), t, point, moves, stride)
+        failed = (moves >= _MAX_MOVES) | (~found & jnp.all(point.x == search.point.x))
+        return Search(decide(found, failed), t, point, moves, stride)

@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import is_finite, select
+from jaxbfgs._numerics.arrays import is_finite, select
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import MOVED, STAYED, Line, LineSearch, Previous, Search, decide
-from jaxbfgs._spec import spec, static
 
 _MAX_HALVINGS = 100
 
 
-@spec
+@pytree_dataclass
 class UnitStep(LineSearch):
     """Try the full step, halved only while it is not finite.
 
@@ -28,10 +28,10 @@ class UnitStep(LineSearch):
     def observe(self, search: Search, line: Line, point: Point) -> Search:
         finite = jnp.isfinite(point.f) & is_finite(point.g)
         falls = point.f - line.origin.f < self.share * search.t * line.slope
-        hopeless = jnp.all(point.x == line.origin.x) | (search.trials >= _MAX_HALVINGS)
-        verdict = decide(finite & ~hopeless, hopeless, jnp.where(falls, MOVED, STAYED))
+        failed = jnp.all(point.x == line.origin.x) | (search.trials >= _MAX_HALVINGS)
+        outcome = decide(finite & ~failed, failed, jnp.where(falls, MOVED, STAYED))
         t = jnp.where(finite, search.t, 0.5 * search.t)
-        return Search(verdict, t, point, search.trials + 1, None)
+        return Search(outcome, t, point, search.trials + 1, None)
 
-    def landing(self, search: Search, line: Line) -> Point:
-        return select(search.verdict == MOVED, search.point, line.origin)
+    def next_iterate(self, search: Search, line: Line) -> Point:
+        return select(search.outcome == MOVED, search.point, line.origin)

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._arrays import Scalar, dot
+from jaxbfgs._numerics.arrays import Scalar, dot
+from jaxbfgs._numerics.checks import require
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line, LineSearch, Previous, Search, decide
-from jaxbfgs._spec import require, spec, static
 
 # Enough doublings to pass the driver's threshold for an unbounded problem.
 _MAX_TRIALS = 128
@@ -17,7 +18,7 @@ _LEAST, _MOST = 0.01, 16.0  # the factors by which a guess may change a step
 _TRIALS_BY_SLOPE = 4
 
 
-@spec
+@pytree_dataclass
 class WeakWolfe(LineSearch):
     """Double, then bisect, until ``h(t) < c1 t h'(0)`` and ``h'(t) > c2 h'(0)``.
 
@@ -83,16 +84,16 @@ class WeakWolfe(LineSearch):
         else:
             following = jnp.where(high < jnp.inf, 0.5 * (low + high), 2 * t)
         width = high - low
-        hopeless = (
+        failed = (
             self.is_unresolved(search, line, width)
             | (width <= eps**0.75 * low)
             | (search.trials >= _MAX_TRIALS - 1)
         )
         t = jnp.where(found, t, following)
-        return Search(decide(found, hopeless), t, point, search.trials + 1, (low, high))
+        return Search(decide(found, failed), t, point, search.trials + 1, (low, high))
 
 
-@spec
+@pytree_dataclass
 class ApproximateWolfe(WeakWolfe):
     """The search of the safeguarded methods. It judges by slopes where rounding hides the values.
 

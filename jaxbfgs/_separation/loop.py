@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs import _hull, sets
-from jaxbfgs._arrays import (
+from jaxbfgs import sets
+from jaxbfgs._batch.program import RUNNING, Program
+from jaxbfgs._numerics import hull
+from jaxbfgs._numerics.arrays import (
+    as_int32,
     as_key,
-    count,
     dot,
-    generic,
+    generic_vector,
     is_finite,
     length,
     norm,
@@ -21,12 +23,11 @@ from jaxbfgs._arrays import (
     select,
     unit,
 )
-from jaxbfgs._batch.program import RUNNING, Program
-from jaxbfgs._separation.methods import Model, Shor, Turn
+from jaxbfgs._separation.methods import Context, Model, Shor
 from jaxbfgs._separation.result import Separation, SeparationHistory, SeparationStatus
 
 
-class Question(NamedTuple):
+class Task(NamedTuple):
     """The inputs of one separation."""
 
     convex_set: sets.ConvexSet
@@ -45,7 +46,7 @@ class _State(NamedTuple):
     normal: Array
     # Every point seen, scaled to length one, is offered to the corral. That leaves the question
     # the same, and makes it blind to the sizes of the points.
-    corral: _hull.Corral
+    corral: hull.Corral
     points: Array  # the corral's points as they came
     sizes: Array
     history: SeparationHistory | None
@@ -58,11 +59,11 @@ class Separator(Program):
     method: Shor
     history: int
 
-    def init(self, task: Question) -> _State:
+    def init(self, task: Task) -> _State:
         size, dtype = task.convex_set.size, task.tol.dtype
         start, toward = task.start, jnp.zeros(size, dtype)
         if start is None:
-            toward = generic(size, dtype) - 1
+            toward = generic_vector(size, dtype) - 1
             if task.key is not None:
                 key = jax.random.fold_in(as_key(task.key, task.number), 2**31 - 1)
                 toward = jax.random.normal(key, (size,), dtype)
@@ -74,49 +75,51 @@ class Separator(Program):
         )
         zero, rows = jnp.zeros(size, dtype), jnp.full(self.history + 1, jnp.nan, dtype)
         return _State(
-            count(
+            as_int32(
                 jnp.where(_is_finite(task.convex_set), RUNNING, SeparationStatus.NONFINITE.value)
             ),
-            count(0),
+            as_int32(0),
             Model(matrix, jnp.zeros((), dtype), start, zero),
             toward,
-            _hull.empty(size + 1, size, dtype),
+            hull.empty(size + 1, size, dtype),
             jnp.zeros((size + 1, size), dtype),
             jnp.zeros(size + 1, dtype),
             SeparationHistory(rows, rows, rows) if self.history else None,
         )
 
-    def step(self, task: Question, state: _State, live: Array) -> _State:
+    def step(self, task: Task, state: _State, live: Array) -> _State:
         live &= state.status == RUNNING
         key = None if task.key is None else as_key(task.key, task.number)
-        nearest = jnp.where(state.nit > 0, _hull.nearest(state.corral), 0)
-        turn = Turn(state.nit, nearest, lambda direction: task.convex_set.lowest(direction)[0], key)
-        model, trial = self.method.propose(state.model, turn)
-        sound = is_finite(trial)
+        nearest = jnp.where(state.nit > 0, hull.nearest(state.corral), 0)
+        context = Context(
+            state.nit, nearest, lambda direction: task.convex_set.lowest(direction)[0], key
+        )
+        model, trial = self.method.propose(state.model, context)
+        finite = is_finite(trial)
         # If the start is zero itself, ask again for it, so that it becomes evidence.
-        normal = unit(jnp.where(norm(model.g) == 0, state.normal, jnp.where(sound, trial, 0)))
+        normal = unit(jnp.where(norm(model.g) == 0, state.normal, jnp.where(finite, trial, 0)))
         point, tag = task.convex_set.lowest(normal)
         rounding = (
             (point.size + 2) * jnp.finfo(point.dtype).eps * dot(jnp.abs(point), jnp.abs(normal))
         )
         separated = dot(point, normal) > rounding
 
-        slot = _hull.vacancy(state.corral)
+        slot = hull.vacancy(state.corral)
         # A point that is in the corral already can seem to help by a rounding error, and ruin it.
         residual = length(state.corral.residual)
-        sliver = (0.01 * residual + 64 * jnp.finfo(point.dtype).eps) * residual
-        lifted = _hull.lift(unit(point))
-        helps = _hull.improves(state.corral, lifted) > sliver
-        corral, taken = _hull.admit(state.corral, lifted, tag, live & helps)
-        contains = (length(_hull.combination(corral)) < task.tol) | (norm(point) == 0) & taken
-        status = count(RUNNING)
+        least_gain = (0.01 * residual + 64 * jnp.finfo(point.dtype).eps) * residual
+        lifted = hull.lift(unit(point))
+        helps = hull.improves(state.corral, lifted) > least_gain
+        corral, taken = hull.admit(state.corral, lifted, tag, live & helps)
+        contains = (length(hull.combination(corral)) < task.tol) | (norm(point) == 0) & taken
+        status = as_int32(RUNNING)
         for holds, code in (
-            (~sound | (state.nit >= task.maxiter), SeparationStatus.UNDECIDED),
+            (~finite | (state.nit >= task.maxiter), SeparationStatus.UNDECIDED),
             (contains, SeparationStatus.CONTAINS_ZERO),
             (separated, SeparationStatus.SEPARATED),
             (~is_finite(point) & (norm(normal) > 0), SeparationStatus.NONFINITE),
         ):
-            status = jnp.where(holds, count(code), status)
+            status = jnp.where(holds, as_int32(code), status)
 
         history = state.history
         if history is not None:
@@ -126,8 +129,8 @@ class Separator(Program):
             )
         following = _State(
             status,
-            state.nit + count(status == RUNNING),
-            self.method.update(model, turn, trial, point),
+            state.nit + as_int32(status == RUNNING),
+            self.method.update(model, context, trial, point),
             normal,
             corral,
             put_row(state.points, slot, point, taken),
@@ -136,17 +139,17 @@ class Separator(Program):
         )
         return select(live, following, state)
 
-    def finish(self, task: Question, state: _State) -> Separation:
+    def finish(self, task: Task, state: _State) -> Separation:
         separated = state.status == SeparationStatus.SEPARATED
-        shares = _hull.convex_weights(state.corral)
+        shares = hull.convex_weights(state.corral)
         # Undo the scaling to length one. A point that is zero itself takes all the weight.
-        is_zero = (state.sizes == 0) & (state.corral.tags != _hull.FREE)
+        is_zero = (state.sizes == 0) & (state.corral.tags != hull.FREE)
         weights = jnp.where(shares > 0, shares / state.sizes, 0)
         weights = jnp.where(jnp.any(is_zero), is_zero.astype(weights.dtype), weights)
         points, weights = state.points, weights / jnp.sum(weights)
         if isinstance(task.convex_set, sets.Polytope):
             points = task.convex_set.points
-            weights = _hull.by_tag(state.corral.tags, weights, points.shape[0])
+            weights = hull.by_tag(state.corral.tags, weights, points.shape[0])
         normal = jnp.where(separated, state.normal, 0)
         return Separation(
             separated, normal, state.nit, state.status, points, weights, state.history

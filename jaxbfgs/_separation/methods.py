@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs import updates
-from jaxbfgs._arrays import dot, matmul, norm, peak, select, unit
+from jaxbfgs._numerics.arrays import dot, matmul, max_abs, norm, select, unit
 
 
 class Model(NamedTuple):
@@ -26,7 +26,7 @@ class Model(NamedTuple):
     x: Array  # the ellipsoid's centre
 
 
-class Turn(NamedTuple):
+class Context(NamedTuple):
     """What a method may consult."""
 
     nit: Array
@@ -50,23 +50,25 @@ class Shor:
         """``H v``, without the scale."""
         return matmul(matmul(model.matrix, v), model.matrix)
 
-    def propose(self, model: Model, turn: Turn) -> tuple[Model, Array]:
+    def propose(self, model: Model, context: Context) -> tuple[Model, Array]:
         """The normal to try."""
-        if turn.key is not None and self.is_random:
+        if context.key is not None and self.is_random:
             u = jax.random.normal(
-                jax.random.fold_in(turn.key, turn.nit), model.g.shape, model.g.dtype
+                jax.random.fold_in(context.key, context.nit), model.g.shape, model.g.dtype
             )
-            model = model._replace(g=turn.lowest(matmul(u, model.matrix)))
+            model = model._replace(g=context.lowest(matmul(u, model.matrix)))
         return model, self.metric(model, model.g)
 
     def rescale(self, model: Model, normal: Array, point: Array) -> Array:
         """The next matrix."""
         return updates.shor_dilation(model.matrix, model.g - point, 0.5)
 
-    def update(self, model: Model, turn: Turn, normal: Array, point: Array) -> Model:
+    def update(self, model: Model, context: Context, normal: Array, point: Array) -> Model:
         """The model once ``point`` has refuted ``normal``."""
         matrix = self.rescale(model, normal, point)
-        return Model(matrix / peak(matrix), model.log_scale + jnp.log(peak(matrix)), point, model.x)
+        return Model(
+            matrix / max_abs(matrix), model.log_scale + jnp.log(max_abs(matrix)), point, model.x
+        )
 
     def describe(self, model: Model, normal: Array, point: Array) -> tuple[Array, Array, Array]:
         """The step's length, the cosine of ``g`` and ``point`` in the metric, and ``log det H``."""
@@ -104,15 +106,14 @@ class BFGS(Shor):
 class Ellipsoid(Shor):
     """Algorithm 6.4. Its update is a dilation too; for n = 1 it is bisection."""
 
-    def propose(self, model: Model, turn: Turn) -> tuple[Model, Array]:
-        return model, jnp.where(
-            norm(model.x) > 1, 0, -model.x
-        )  # outside the ball, nothing is tried
+    def propose(self, model: Model, context: Context) -> tuple[Model, Array]:
+        # Outside the ball, nothing is tried.
+        return model, jnp.where(norm(model.x) > 1, 0, -model.x)
 
-    def update(self, model: Model, turn: Turn, normal: Array, point: Array) -> Model:
+    def update(self, model: Model, context: Context, normal: Array, point: Array) -> Model:
         n = point.size
         # Every point of the set is extreme for the first centre, zero, so that cut is the start.
-        cut = jnp.where(norm(model.x) > 1, model.x, jnp.where(turn.nit == 0, model.g, point))
+        cut = jnp.where(norm(model.x) > 1, model.x, jnp.where(context.nit == 0, model.g, point))
         x = model.x - matmul(unit(matmul(model.matrix, cut)), model.matrix) / (n + 1)
         if n == 1:
             return Model(model.matrix / 2, model.log_scale, point, x)
@@ -127,12 +128,14 @@ class Auto(Shor):
     polytope. Shor's may cycle, but is the quicker on a badly conditioned set.
     """
 
-    def propose(self, model: Model, turn: Turn) -> tuple[Model, Array]:
+    def propose(self, model: Model, context: Context) -> tuple[Model, Array]:
         normal = self.metric(model, model.g)
-        return model, jnp.where((turn.nit % 2 == 0) & (peak(normal) > 0), normal, turn.nearest)
+        return model, jnp.where(
+            (context.nit % 2 == 0) & (max_abs(normal) > 0), normal, context.nearest
+        )
 
-    def update(self, model: Model, turn: Turn, normal: Array, point: Array) -> Model:
-        return select(turn.nit % 2 == 0, super().update(model, turn, normal, point), model)
+    def update(self, model: Model, context: Context, normal: Array, point: Array) -> Model:
+        return select(context.nit % 2 == 0, super().update(model, context, normal, point), model)
 
 
 METHODS: dict[str, Shor] = {

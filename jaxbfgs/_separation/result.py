@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxbfgs._report import Text, explain, status_lines, to_host
-from jaxbfgs._spec import spec
+from jaxbfgs._batch.report import Text, explain, status_lines, to_host
+from jaxbfgs._numerics.records import pytree_dataclass
 
 
 class SeparationStatus(enum.IntEnum):
@@ -41,7 +41,7 @@ class SeparationHistory(NamedTuple):
     log_det: Array
 
 
-@spec
+@pytree_dataclass
 class Separation:
     """The outcome of `separate`, as a pytree. From a batch, every field has a leading axis.
 

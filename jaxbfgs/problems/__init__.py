@@ -1,10 +1,11 @@
 """Test problems with known optima.
 
 Each function returns a `Problem`, which is used as ``minimize(p.fun, p.x0, p.args)``.
+Throughout, ``n`` is the number of unknowns.
 
->>> problem = get("maxq", 10)
->>> problem.x0.shape, problem.f_opt
-((10,), 0.0)
+In the chained problems of Haarala, *Large-Scale Nonsmooth Optimization*, ``a`` and ``b`` are ``x_i``
+and ``x_{i+1}``. In the regressions the residuals are ``y - x_1 - X x_rest``; without ``X`` and ``y``
+they make up ``20 n`` rows, and their optima come from linear programs.
 """
 
 import inspect
@@ -82,7 +83,13 @@ HAARALA = tuple(maker.__name__.replace("_", "-") for maker in _HAARALA)
 
 
 def get(name: str, n: int | None = None) -> Problem:
-    """The problem called ``name``, in ``n`` dimensions if it is scalable."""
+    """The problem called ``name``, in ``n`` dimensions if it is scalable.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> jaxbfgs.problems.get("maxq", 10).x0.shape
+        (10,)
+    """
     maker = _MAKERS.get(name.replace("_", "-"))
     if maker is None:
         raise ValueError(f"Unknown problem {name!r}. The built-in ones are {', '.join(NAMES)}.")

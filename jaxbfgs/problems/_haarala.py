@@ -1,7 +1,4 @@
-"""The ten scalable problems of Haarala, Large-Scale Nonsmooth Optimization.
-
-In the chained ones, ``a`` and ``b`` are ``x_i`` and ``x_{i+1}``.
-"""
+"""The ten scalable problems of Haarala, Large-Scale Nonsmooth Optimization."""
 
 import functools
 
@@ -17,7 +14,14 @@ def _maxq(x: Array) -> Array:
 
 
 def maxq(n: int = 50) -> Problem:
-    """``max x_i^2``."""
+    """``max x_i^2``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.maxq(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([1.0, -2.0], 0.0)
+    """
     signs, index = repeat(n, 1.0), np.arange(1, n + 1)
     return Problem(_maxq, np.where(index <= n // 2, signs, -signs) * index, 0.0, True)
 
@@ -27,7 +31,14 @@ def _mxhilb(x: Array, hilbert: Array) -> Array:
 
 
 def mxhilb(n: int = 50) -> Problem:
-    """The largest magnitude in the Hilbert matrix times x."""
+    """The largest magnitude in the Hilbert matrix times x.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.mxhilb(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([1.0, 1.0], 0.0)
+    """
     start, index = repeat(n, 1.0), np.arange(n)
     return Problem(_mxhilb, start, 0.0, True, (1 / (1 + index[:, None] + index),))
 
@@ -38,7 +49,14 @@ def _lq(x: Array) -> Array:
 
 
 def chained_lq(n: int = 50) -> Problem:
-    """``sum max(-a - b, -a - b + a^2 + b^2 - 1)``."""
+    """``sum max(-a - b, -a - b + a^2 + b^2 - 1)``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chained_lq(2)
+        >>> p.x0.tolist(), round(p.f_opt, 3)
+        ([-0.5, -0.5], -1.414)
+    """
     return Problem(_lq, repeat(n, -0.5, least=2), -(n - 1) * 2**0.5, True)
 
 
@@ -56,12 +74,26 @@ def _cb3_2(x: Array) -> Array:
 
 
 def chained_cb3_1(n: int = 50) -> Problem:
-    """``sum max(a^4 + b^2, (2 - a)^2 + (2 - b)^2, 2 exp(b - a))``."""
+    """``sum max(a^4 + b^2, (2 - a)^2 + (2 - b)^2, 2 exp(b - a))``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chained_cb3_1(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([2.0, 2.0], 2.0)
+    """
     return Problem(_cb3_1, repeat(n, 2.0, least=2), 2.0 * (n - 1), True)
 
 
 def chained_cb3_2(n: int = 50) -> Problem:
-    """The largest of the three sums of the pieces of `chained_cb3_1`."""
+    """The largest of the three sums of the pieces of `chained_cb3_1`.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chained_cb3_2(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([2.0, 2.0], 2.0)
+    """
     return Problem(_cb3_2, repeat(n, 2.0, least=2), 2.0 * (n - 1), True)
 
 
@@ -70,7 +102,14 @@ def _active_faces(x: Array) -> Array:
 
 
 def active_faces(n: int = 50) -> Problem:
-    """The largest ``log(1 + |y|)`` over the entries of x and their sum."""
+    """The largest ``log(1 + |y|)`` over the entries of x and their sum.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.active_faces(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([1.0, 1.0], 0.0)
+    """
     return Problem(_active_faces, repeat(n, 1.0), 0.0, False)
 
 
@@ -80,7 +119,14 @@ def _brown2(x: Array) -> Array:
 
 
 def brown2(n: int = 50) -> Problem:
-    """``sum |a|^(b^2 + 1) + |b|^(a^2 + 1)``."""
+    """``sum |a|^(b^2 + 1) + |b|^(a^2 + 1)``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.brown2(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.0, 1.0], 0.0)
+    """
     return Problem(_brown2, repeat(n, -1.0, 1.0, least=2), 0.0, False)
 
 
@@ -116,6 +162,12 @@ def chained_mifflin2(n: int = 50) -> Problem:
     """``sum -a + 2 c + 1.75 |c|``, where ``c = a^2 + b^2 - 1``.
 
     The optimum has no closed form: it is computed on request, for n up to 200.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chained_mifflin2(2)
+        >>> p.x0.tolist(), round(p.f_opt, 3)
+        ([-1.0, -1.0], -1.0)
     """
     optimum = functools.partial(_mifflin2_optimum, n) if n <= 200 else None
     return Problem(_mifflin2, repeat(n, -1.0, least=2), optimum, True)
@@ -136,10 +188,24 @@ def _crescent_2(x: Array) -> Array:
 
 
 def chained_crescent_1(n: int = 50) -> Problem:
-    """The larger of the sums of ``b + c`` and of ``b - c``, where ``c = a^2 + (b - 1)^2 - 1``."""
+    """The larger of the sums of ``b + c`` and of ``b - c``, where ``c = a^2 + (b - 1)^2 - 1``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chained_crescent_1(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.5, 2.0], 0.0)
+    """
     return Problem(_crescent_1, repeat(n, -1.5, 2.0, least=2), 0.0, False)
 
 
 def chained_crescent_2(n: int = 50) -> Problem:
-    """``sum max(b + c, b - c)``, with ``c`` as in `chained_crescent_1`."""
+    """``sum max(b + c, b - c)``, with ``c`` as in `chained_crescent_1`.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chained_crescent_2(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.5, 2.0], 0.0)
+    """
     return Problem(_crescent_2, repeat(n, -1.5, 2.0, least=2), 0.0, False)

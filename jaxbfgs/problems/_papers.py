@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs._spec import require_count
-from jaxbfgs.problems._problem import Problem, repeat
+from jaxbfgs.problems._problem import Problem, check_size, repeat
 
 
 def _uneven(n: int) -> np.ndarray:
@@ -20,7 +19,14 @@ def _tilted_abs(x: Array, u: Array) -> Array:
 
 
 def tilted_abs(u: float = 1.0) -> Problem:
-    """``max(x, -u x)`` from 4/7; the absolute value for ``u = 1``."""
+    """``max(x, -u x)`` from 4/7; the absolute value for ``u = 1``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.tilted_abs()
+        >>> p.x0.round(2).tolist(), p.f_opt
+        ([0.57], 0.0)
+    """
     return Problem(_tilted_abs, np.array([4 / 7]), 0.0, True, (u,))
 
 
@@ -29,7 +35,14 @@ def _norm(x: Array, weights: Array) -> Array:
 
 
 def norm(n: int = 8, graded: bool = False) -> Problem:
-    """``|A x|``, where ``A`` is the identity or, if ``graded``, ``diag(1, 1/2, ..., 1/n)``."""
+    """``|A x|``, where ``A`` is the identity or, if ``graded``, ``diag(1, 1/2, ..., 1/n)``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.norm(2)
+        >>> p.x0.round(2).tolist(), p.f_opt
+        ([1.84, 1.91], 0.0)
+    """
     return Problem(_norm, _uneven(n), 0.0, True, (1 / np.arange(1, n + 1) ** float(graded),))
 
 
@@ -38,7 +51,14 @@ def _tilted_norm(x: Array, w: Array) -> Array:
 
 
 def tilted_norm(n: int = 8, w: float = 8.0) -> Problem:
-    """``w |x| + (w - 1) x_1``."""
+    """``w |x| + (w - 1) x_1``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.tilted_norm(2)
+        >>> p.x0.round(2).tolist(), p.f_opt
+        ([1.84, 1.91], 0.0)
+    """
     return Problem(_tilted_norm, _uneven(n), 0.0, True, (w,))
 
 
@@ -47,7 +67,14 @@ def _partly_smooth(x: Array, weights: Array) -> Array:
 
 
 def partly_smooth(n: int = 8, graded: bool = False) -> Problem:
-    """``|x[::2]| + x'Bx``, where ``B`` is the identity or, if ``graded``, ``diag(1, ..., 1/n^2)``."""
+    """``|x[::2]| + x'Bx``, where ``B`` is the identity or, if ``graded``, ``diag(1, ..., 1/n^2)``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.partly_smooth(2)
+        >>> p.x0.round(2).tolist(), p.f_opt
+        ([1.84, 1.91], 0.0)
+    """
     return Problem(
         _partly_smooth, _uneven(n), 0.0, True, (1 / np.arange(1, n + 1) ** (2.0 * graded),)
     )
@@ -58,7 +85,14 @@ def _root_partly_smooth(x: Array, weights: Array, epsilon: Array) -> Array:
 
 
 def nonconvex_partly_smooth(n: int = 8, epsilon: float = 1e-3) -> Problem:
-    """The square root of ``epsilon`` plus the graded `partly_smooth`."""
+    """The square root of ``epsilon`` plus the graded `partly_smooth`.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.nonconvex_partly_smooth(2)
+        >>> p.x0.round(2).tolist(), round(p.f_opt, 3)
+        ([1.84, 1.91], 0.032)
+    """
     args = (*partly_smooth(n, graded=True).args, epsilon)
     return Problem(_root_partly_smooth, _uneven(n), epsilon**0.5, False, args)
 
@@ -68,7 +102,14 @@ def _nonsmooth_rosenbrock(x: Array, w: Array) -> Array:
 
 
 def nonsmooth_rosenbrock(w: float = 8.0) -> Problem:
-    """``w |x_2 - x_1^2| + (1 - x_1)^2``."""
+    """``w |x_2 - x_1^2| + (1 - x_1)^2``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.nonsmooth_rosenbrock()
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.2, 1.0], 0.0)
+    """
     return Problem(_nonsmooth_rosenbrock, np.array([-1.2, 1.0]), 0.0, False, (w,))
 
 
@@ -77,7 +118,14 @@ def _rosenbrock(x: Array) -> Array:
 
 
 def rosenbrock(n: int = 2) -> Problem:
-    """The chained Rosenbrock function. From n = 4 it has a second local minimum, near 4."""
+    """The chained Rosenbrock function. From n = 4 it has a second local minimum, near 4.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.rosenbrock(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.2, 1.0], 0.0)
+    """
     return Problem(_rosenbrock, repeat(n, -1.2, 1.0, least=2), 0.0, False)
 
 
@@ -98,17 +146,38 @@ def _far_end(n: int) -> np.ndarray:
 
 
 def chebyshev_rosenbrock(n: int = 4) -> Problem:
-    """Nesterov's ``(x_1 - 1)^2 / 4 + sum (x_{i+1} - 2 x_i^2 + 1)^2``, from (-1, 1, ..., 1)."""
+    """Nesterov's ``(x_1 - 1)^2 / 4 + sum (x_{i+1} - 2 x_i^2 + 1)^2``, from (-1, 1, ..., 1).
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.chebyshev_rosenbrock(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.0, 1.0], 0.0)
+    """
     return Problem(_chebyshev, _far_end(n), 0.0, False)
 
 
 def nonsmooth_chebyshev_rosenbrock_1(n: int = 3) -> Problem:
-    """``(x_1 - 1)^2 / 4 + sum |x_{i+1} - 2 x_i^2 + 1|``."""
+    """``(x_1 - 1)^2 / 4 + sum |x_{i+1} - 2 x_i^2 + 1|``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.nonsmooth_chebyshev_rosenbrock_1(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.0, 1.0], 0.0)
+    """
     return Problem(_chebyshev_1, _far_end(n), 0.0, False)
 
 
 def nonsmooth_chebyshev_rosenbrock_2(n: int = 3) -> Problem:
-    """``|x_1 - 1| / 4 + sum |x_{i+1} - 2 |x_i| + 1|``, with 2^(n-1) Clarke stationary points."""
+    """``|x_1 - 1| / 4 + sum |x_{i+1} - 2 |x_i| + 1|``, with 2^(n-1) Clarke stationary points.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.nonsmooth_chebyshev_rosenbrock_2(2)
+        >>> p.x0.tolist(), p.f_opt
+        ([-1.0, 1.0], 0.0)
+    """
     return Problem(_chebyshev_2, _far_end(n), 0.0, False)
 
 
@@ -126,6 +195,12 @@ def eigenvalue_product(
     ``A`` is the leading ``size`` rows and columns of ``covariance``, scaled to a largest entry of
     1, and x is V, flat. By default ``size`` is at most 20 and ``k`` is half of it. Without a
     ``covariance`` the matrix is a random one, by default 6 x 6.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.eigenvalue_product([[1.0, 0.5], [0.5, 1.0]])
+        >>> p.x0.size, p.f_opt
+        (4, None)
     """
     rng = np.random.default_rng(0)
     if covariance is None:
@@ -150,9 +225,16 @@ def _max_of_quadratics(x: Array, A: Array, b: Array) -> Array:
 
 
 def max_of_quadratics(n: int = 5, pieces: int = 4, seed: int = 0) -> Problem:
-    """The largest of random strictly convex quadratics, which all meet at the minimizer, zero."""
+    """The largest of ``pieces`` convex quadratics from ``seed``, which meet at the minimizer, zero.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.max_of_quadratics(2)
+        >>> p.x0.round(2).tolist(), p.f_opt
+        ([1.84, 1.91], 0.0)
+    """
     start, rng = _uneven(n), np.random.default_rng(seed)
-    require_count("pieces", pieces, 1)
+    check_size("pieces", pieces)
     X, b = rng.normal(size=(pieces, n, n)), rng.normal(size=(pieces, n))
     A = X @ X.swapaxes(1, 2) / n + 0.1 * np.eye(n)
     return Problem(_max_of_quadratics, start, 0.0, True, (A, b - b.mean(axis=0)))
@@ -163,5 +245,12 @@ def _polyhedral(x: Array) -> Array:
 
 
 def unbounded_polyhedral() -> Problem:
-    """``max(2 |x_1| + x_2, 3 x_2)`` from (9, 7), on which BFGS with an exact search can jam."""
+    """``max(2 |x_1| + x_2, 3 x_2)`` from (9, 7), on which BFGS with an exact search can jam.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.unbounded_polyhedral()
+        >>> p.x0.tolist(), p.f_opt
+        ([9.0, 7.0], -inf)
+    """
     return Problem(_polyhedral, np.array([9.0, 7.0]), -np.inf, True)

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxbfgs._spec import require_count
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -34,7 +32,13 @@ class Problem:
         return self.optimum() if callable(self.optimum) else self.optimum
 
 
+def check_size(name: str, size: Any, least: int = 1) -> None:
+    """Raise unless ``size`` is a whole number of at least ``least``."""
+    if not np.issubdtype(type(size), np.integer) or size < least:
+        raise ValueError(f"{name} must be a Python integer of at least {least}; got {size!r}.")
+
+
 def repeat(n: int, *pattern: float, least: int = 1) -> np.ndarray:
     """A start of ``n`` entries that repeats ``pattern``."""
-    require_count("n", n, least)
+    check_size("n", n, least)
     return np.resize(np.array(pattern, float), n)

@@ -1,23 +1,19 @@
-"""Polyhedral regressions, whose optima are linear programs.
-
-The unknowns are the intercept, then a coefficient for each column of ``X``. Without data each
-function makes up ``20 n`` rows for ``n`` unknowns.
-"""
+"""Polyhedral regressions, whose optima are linear programs."""
 
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs._spec import require, require_count
-from jaxbfgs.problems._problem import Problem
+from jaxbfgs.problems._problem import Problem, check_size
 
 
 def _design(X: Any, y: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if X is None and y is None:
-        require_count("n", n, 1)
+        check_size("n", n)
         rng = np.random.default_rng(0)
         X = rng.normal(size=(20 * n, n - 1))
         y = X @ rng.normal(size=n - 1) + rng.laplace(size=20 * n)
@@ -45,7 +41,14 @@ def _l1(x: Array, A: Array, y: Array) -> Array:
 
 
 def l1_regression(X: Any = None, y: Any = None, *, n: int = 10) -> Problem:
-    """The sum of the absolute residuals."""
+    """``sum |r|``, over the residuals of ``y`` on ``X``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.l1_regression([1, 2, 3], [1, 2, 6])
+        >>> p.x0.tolist(), round(p.f_opt, 3)
+        ([0.0, 0.0], 1.5)
+    """
     A, y = _design(X, y, n)
     return Problem(_l1, np.zeros(A.shape[1]), lambda: 2 * _linear_program(A, y, 0.5), True, (A, y))
 
@@ -55,7 +58,14 @@ def _minimax(x: Array, A: Array, y: Array) -> Array:
 
 
 def minimax_regression(X: Any = None, y: Any = None, *, n: int = 10) -> Problem:
-    """The largest absolute residual."""
+    """``max |r|``, over the residuals of ``y`` on ``X``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.minimax_regression([1, 2, 3], [1, 2, 6])
+        >>> p.x0.tolist(), round(p.f_opt, 3)
+        ([0.0, 0.0], 0.75)
+    """
     A, y = _design(X, y, n)
     optimum = functools.partial(_linear_program, A, y, None)
     return Problem(_minimax, np.zeros(A.shape[1]), optimum, True, (A, y))
@@ -67,8 +77,18 @@ def _quantile(x: Array, A: Array, y: Array, tau: Array) -> Array:
 
 
 def quantile_regression(X: Any = None, y: Any = None, tau: float = 0.25, *, n: int = 10) -> Problem:
-    """The sum of ``max(tau r, (tau - 1) r)`` over the residuals. ``tau`` is the last of ``args``."""
-    require(lambda tau: (tau > 0) & (tau < 1), "tau is a quantile, between 0 and 1", tau=tau)
+    """``sum max(tau r, (tau - 1) r)``, for ``y`` on ``X``. ``tau`` is the last of ``args``.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> p = jaxbfgs.problems.quantile_regression([1, 2, 3], [1, 2, 6])
+        >>> p.x0.tolist(), round(p.f_opt, 3)
+        ([0.0, 0.0], 0.75)
+    """
+    if not isinstance(tau, jax.core.Tracer):
+        values = np.asarray(tau)
+        if values.dtype.kind != "f" or not np.all((values > 0) & (values < 1)):
+            raise ValueError(f"tau is a quantile, between 0 and 1; got tau={tau!r}.")
     A, y = _design(X, y, n)
     optimum = functools.partial(_linear_program, A, y, tau)
     return Problem(_quantile, np.zeros(A.shape[1]), optimum, True, (A, y, tau))

@@ -6,7 +6,7 @@ from jax import lax
 
 import jaxbfgs
 from jaxbfgs import minimize, minimize_batch, problems, random_trials
-from jaxbfgs._batch import choice, fusion, threads
+from jaxbfgs._batch import choice, compiler, fusion, threads
 from jaxbfgs._methods import METHODS
 from jaxbfgs._objective.jaxprs import equations
 
@@ -131,8 +131,8 @@ def test_an_argument_that_the_compiler_finds_no_use_for():
 
 
 def test_a_failed_trial_compilation_falls_back(monkeypatch):
-    monkeypatch.setattr(fusion, "is_fusable", lambda jaxpr: True)
-    kernel = fusion.Kernel(
+    monkeypatch.setattr(fusion, "fits_one_kernel", lambda jaxpr: True)
+    kernel = compiler.Kernel(
         lambda x: lax.fori_loop(0, 3, lambda _, x: jnp.sort(-x), x), np.arange(3.0)
     )
     assert kernel.compiled(np.arange(3.0)).tolist() == [-2, -1, 0]
@@ -153,7 +153,7 @@ def test_the_default_solver_fits_one_kernel(size):
     program = jax.make_jaxpr(lambda x: minimize(lambda x: jnp.abs(x).max(), x))(np.ones(size))
     wrappers = {"custom_vmap_call", "optimization_barrier", "xla_metadata_value"}
     unsafe = {e.primitive.name for e in equations(program.jaxpr) if not fusion._is_safe(e)}
-    assert unsafe <= wrappers
+    assert unsafe <= wrappers and not fusion.has_large_product(program.jaxpr)
 
 
 def test_the_bar_counts_all_trials(capsys):

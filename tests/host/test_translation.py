@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax import lax
 
-from jaxbfgs._arrays import generic
 from jaxbfgs._host import control, operations
 from jaxbfgs._host.control import Runtime
 from jaxbfgs._host.translation import jaxprs_translate, on_host
+from jaxbfgs._numerics.arrays import generic_vector
 from jaxbfgs._objective.jaxprs import equations
 
 
@@ -30,7 +30,7 @@ def everything(A, v, i):
         lax.div(i, -3 + 0 * i),
         lax.rem(i, 3 + 0 * i),
         i.astype(s.dtype),
-        generic(3, s.dtype, i),
+        generic_vector(3, s.dtype, i),
     ]
     moves = [
         A.T, A.reshape(-1), A[1:, ::2], jnp.broadcast_to(v, (2, 3)), jnp.stack([v, v], 1),

@@ -14,7 +14,7 @@ import pytest
 
 import jaxbfgs
 from jaxbfgs import minimize, minimize_batch, sets
-from jaxbfgs._caches import checked_once
+from jaxbfgs._numerics.caches import checked_once
 from jaxbfgs._objective import fingerprint, function, graph, jaxprs
 from jaxbfgs._objective.layout import as_leaves, layout_of
 

@@ -13,7 +13,7 @@ import pytest
 import jaxbfgs
 from jaxbfgs import Status, as_optax, restore_state
 
-SAVED = json.loads(Path(__file__).with_name("states-v1.json").read_text())
+SAVED = json.loads((Path(__file__).parents[1] / "released" / "states-v1.json").read_text())
 RELEASED = Path(__file__).parents[3] / "shared" / "released"
 OPTIMIZERS = {
     **{name: as_optax(name) for name in list(SAVED)[:9]},

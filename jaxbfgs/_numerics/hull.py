@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._arrays import (
+from jaxbfgs._numerics.arrays import (
     Flag,
     Scalar,
     argmax,
+    as_int32,
     both,
-    count,
     dot,
     get_row,
     matmul,
@@ -107,13 +107,13 @@ def _free(corral: Corral, slot: Array) -> Corral:
     """Empty a slot: reflect the basis so that one row alone involves its point, and drop that."""
     here = lax.iota(jnp.int32, corral.weights.size) == slot
     marker = here.astype(corral.mixing.dtype)
-    mirror = matmul(corral.mixing, marker)
-    mirror = mirror / jnp.sqrt(dot(mirror, mirror))
-    pivot = get_row(mirror, slot)
-    mirror = jnp.where(here, pivot + jnp.where(pivot < 0, -1, 1), mirror)
-    scaled = mirror / (1 + jnp.abs(pivot))
-    basis = corral.basis - outer(scaled, matmul(mirror, corral.basis))
-    mixing = corral.mixing - outer(scaled, matmul(mirror, corral.mixing))
+    reflector = matmul(corral.mixing, marker)
+    reflector = reflector / jnp.sqrt(dot(reflector, reflector))
+    pivot = get_row(reflector, slot)
+    reflector = jnp.where(here, pivot + jnp.where(pivot < 0, -1, 1), reflector)
+    scaled = reflector / (1 + jnp.abs(pivot))
+    basis = corral.basis - outer(scaled, matmul(reflector, corral.basis))
+    mixing = corral.mixing - outer(scaled, matmul(reflector, corral.mixing))
     dropped = get_row(basis, slot)
     return corral._replace(
         tags=jnp.where(here, FREE, corral.tags),
@@ -144,21 +144,21 @@ def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[
     taken = both(active, independent & (gain > 0) & (get_row(corral.tags, slot) == FREE))
 
     here = lax.iota(jnp.int32, corral.weights.size) == slot
-    recipe = (here.astype(dtype) - matmul(shares + again, corral.mixing)) / length
+    coefficients = (here.astype(dtype) - matmul(shares + again, corral.mixing)) / length
     corral = Corral(
         put_row(corral.points, slot, row, taken),
         put_row(corral.tags, slot, tag, taken),
         corral.weights,
         put_row(corral.basis, slot, fresh, taken),
-        put_row(corral.mixing, slot, recipe, taken),
+        put_row(corral.mixing, slot, coefficients, taken),
         jnp.where(taken, corral.residual - gain * fresh, corral.residual),
     )
-    goal = jnp.where(taken, corral.weights + gain * recipe, corral.weights)
+    goal = jnp.where(taken, corral.weights + gain * coefficients, corral.weights)
 
     def blocked(carry: tuple[Corral, Array]) -> Array:
         return jnp.any(carry[1] < 0)
 
-    def retreat(carry: tuple[Corral, Array]) -> tuple[Corral, Array]:
+    def minor_cycle(carry: tuple[Corral, Array]) -> tuple[Corral, Array]:
         """Go toward the affine minimizer until a weight reaches zero, and free that slot."""
         corral, goal = carry
         reach = jnp.where(goal < 0, corral.weights / (corral.weights - goal), jnp.inf)
@@ -167,7 +167,7 @@ def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[
         corral = _free(corral._replace(weights=jnp.maximum(weights, 0)), leaving)
         return corral, _affine_weights(corral)
 
-    corral, goal = lax.while_loop(blocked, retreat, (corral, goal))
+    corral, goal = lax.while_loop(blocked, minor_cycle, (corral, goal))
     residual = corral.residual - matmul(matmul(corral.basis, corral.residual), corral.basis)
     return corral._replace(weights=goal, residual=residual), taken
 
@@ -181,7 +181,7 @@ def shorten(
     """
     rows = jnp.where(usable[:, None], rows, 0)
     scale = lax.rsqrt(row_squares(rows))
-    # A point that gains a mere sliver of ``enough`` would only spoil the corral's condition.
+    # A point that gains a tiny part of ``enough`` would only spoil the corral's condition.
     floor = 16 * jnp.finfo(rows.dtype).eps + enough / 64
     Carry = tuple[Corral, Array, Array, Array]
 
@@ -191,13 +191,15 @@ def shorten(
         helps = get_row(scores, index) > floor * jnp.sqrt(dot(corral.residual, corral.residual))
         return corral, index, left, both(moved, helps & (left > 0) & ~is_within(corral, enough))
 
-    def cycle(carry: Carry) -> Carry:
+    def major_cycle(carry: Carry) -> Carry:
         corral, index, left, _ = carry
         corral, moved = admit(corral, get_row(rows, index), index)
         return pick(corral, left - 1, moved)
 
-    most = count(4 * rows.shape[0] + 16)
-    corral, _, left, _ = lax.while_loop(lambda carry: carry[3], cycle, pick(corral, most, active))
+    most = as_int32(4 * rows.shape[0] + 16)
+    corral, _, left, _ = lax.while_loop(
+        lambda carry: carry[3], major_cycle, pick(corral, most, active)
+    )
     return corral, most - left
 
 

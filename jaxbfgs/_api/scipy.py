@@ -9,13 +9,18 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from jaxbfgs._api.options import Options, defaults
+from jaxbfgs._api.task import build_job
 from jaxbfgs._host.objective import PythonEvaluator
 from jaxbfgs._host.stepping import Iteration, run_in_steps
 from jaxbfgs._methods.baselines import Newton
-from jaxbfgs._minimize import prepare_one
+from jaxbfgs._objective.layout import leaves_and_layout
 from jaxbfgs._objective.oracles import from_callback
 
-_OPTIONS = ("method", "tol", "f_target", "maxiter", "maxfev", "hess_inv0", "key", "ties")
+# SciPy's functions have no auxiliary output, and its results no history.
+_OPTIONS = [
+    name for name in (*Options.__annotations__, "key") if name not in ("has_aux", "history")
+]
 
 
 def scipy_method(
@@ -33,16 +38,29 @@ def scipy_method(
 ) -> OptimizeResult:
     """A ``method=`` for ``scipy.optimize.minimize``. It computes in float64, whatever JAX's setting.
 
-    With ``jac``, the function may be any Python code. Without it, it must be a JAX function.
-    ``options`` may hold ``disp``, and these arguments of `minimize`: ``method``, ``tol``,
-    ``f_target``, ``maxiter``, ``maxfev``, ``hess_inv0``, ``key``, ``ties`` and ``progress``.
-    ``hess`` and ``hessp`` are not used. In the result, ``status`` is a `Status`.
+    Args:
+        fun: with ``jac``, any Python code. Without it, a JAX function.
+        x0: the start, a vector.
+        args: further arguments of ``fun`` and ``jac``.
+        jac: True if ``fun`` returns ``(value, subgradient)``, or a function for the subgradient.
+        bounds: refused.
+        constraints: refused.
+        callback: ``callback(xk)`` or ``callback(intermediate_result)``; it may raise StopIteration.
+        disp: whether to print the result.
+        progress: as in `minimize`.
+        **options: those of `minimize`, except ``has_aux`` and ``history``. ``hess`` and ``hessp``
+            are not used, and any other gives a warning.
 
-    >>> import numpy as np, scipy.optimize
-    >>> def f(x):
-    ...     return np.abs(x - 2).sum(), np.sign(x - 2)
-    >>> scipy.optimize.minimize(f, [0.0, 5.0], jac=True, method=scipy_method).x.round(6).tolist()
-    [2.0, 2.0]
+    Returns:
+        An ``OptimizeResult``, whose ``status`` is the code of a `Status`.
+
+    Examples:
+        >>> import numpy as np, scipy.optimize, jaxbfgs
+        >>> def f(x):
+        ...     return np.abs(x - 2).sum(), np.sign(x - 2)
+        >>> result = scipy.optimize.minimize(f, [0.0, 5.0], jac=True, method=jaxbfgs.scipy_method)
+        >>> result.x.round(6).tolist()
+        [2.0, 2.0]
     """
     if bounds is not None or not (constraints is None or constraints in ((), [])):
         raise ValueError(
@@ -53,7 +71,7 @@ def scipy_method(
     if unknown := [k for k, v in options.items() if k not in ignored and v is not None]:
         message = f"Unknown solver options: {', '.join(unknown)}. Known: {', '.join(_OPTIONS)}."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
-    options = {name: options[name] for name in _OPTIONS if options.get(name) is not None}
+    given = {name: options[name] for name in _OPTIONS if options.get(name) is not None}
     x0, oracle = np.atleast_1d(np.asarray(x0, np.float64)), _oracle(fun, jac, args)
 
     def traced(x: jax.Array) -> Any:
@@ -67,11 +85,13 @@ def scipy_method(
             ) from error
 
     with jax.enable_x64(True):
-        driver, task, _ = prepare_one(from_callback(oracle) if oracle else traced, x0, **options)
-        if oracle and isinstance(task.method, Newton):
+        leaves, layout = leaves_and_layout(x0, "x0")
+        objective, key = from_callback(oracle) if oracle else traced, given.pop("key", None)
+        job = build_job(objective, layout, leaves, (), key, defaults(Options) | given)
+        if oracle and isinstance(job.task.method, Newton):
             raise ValueError("method='newton' needs a JAX function and no jac; or use 'bfgs'.")
         evaluator = PythonEvaluator(oracle) if oracle else None
-        result = run_in_steps(driver, task, _adapted(callback), progress, evaluator)
+        result = run_in_steps(job, _adapted(callback), progress, evaluator)
     if disp:
         print(result)
     found = _as_scipy(result, "success", "status", "stationarity", "hess_inv")

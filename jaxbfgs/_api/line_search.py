@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs import _options
-from jaxbfgs._arrays import dot, is_finite, select
+from jaxbfgs._api import inputs
 from jaxbfgs._batch.run import refuse_derivatives
+from jaxbfgs._numerics.arrays import dot, is_finite, select
 from jaxbfgs._objective.function import Objective, Point, make_objective
-from jaxbfgs._objective.layout import as_leaves, layout_of, leaves_like
+from jaxbfgs._objective.layout import leaves_and_layout, leaves_like
 from jaxbfgs._searches.base import FAILED, SEARCHING, Line, LineSearch, Search
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
 
@@ -61,9 +61,9 @@ def search_line(
 
     nothing = Found(jnp.zeros_like(origin.f), jnp.zeros_like(direction), origin)
     start = nothing, searcher.begin(line), nothing.move
-    best, search, move = lax.while_loop(lambda c: c[1].verdict == SEARCHING, try_step, start)
-    found = Found(search.t, move, searcher.landing(search, line))
-    return select(search.verdict == FAILED, best, found), search
+    best, search, move = lax.while_loop(lambda c: c[1].outcome == SEARCHING, try_step, start)
+    found = Found(search.t, move, searcher.next_iterate(search, line))
+    return select(search.outcome == FAILED, best, found), search
 
 
 def line_search(
@@ -74,25 +74,32 @@ def line_search(
     *,
     search: LineSearch | None = None,
 ) -> LineSearchResult:
-    """Search from ``x`` along ``direction``; by default with ``WeakWolfe()``.
+    """Find a step ``t`` for the point ``x + t direction``.
 
-    >>> import jax.numpy as jnp
-    >>> float(line_search(jnp.abs, 0.2, -1.0).step)
-    0.25
+    Args:
+        fun: a JAX function, called as ``fun(x, *args)``.
+        x: the start, an array or a pytree.
+        direction: a direction of descent, shaped like ``x``.
+        args: further arguments.
+        search: a `WeakWolfe`, `ExactSearch` or `March`; by default ``WeakWolfe()``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> float(jaxbfgs.line_search(jnp.abs, 0.2, -1.0).step)
+        0.25
     """
     search = WeakWolfe() if search is None else search
     if not isinstance(search, LineSearch):
         raise TypeError(f"search must be WeakWolfe(...), ExactSearch() or March(); got {search!r}.")
-    leaves, tree = as_leaves(x, "x")
-    layout = layout_of(leaves, tree, "x")
+    leaves, layout = leaves_and_layout(x, "x")
     objective = make_objective(fun, layout, args, ties="direction")
-    search = jax.tree.map(lambda value: _options.as_array(value, layout.dtype), search)
+    search = jax.tree.map(lambda value: inputs.as_array(value, layout.dtype), search)
     return _search(objective, search, leaves, leaves_like(direction, layout, "direction"))
 
 
 @jax.jit
-def _search(*inputs: Any) -> LineSearchResult:
-    objective, searcher, x, direction = refuse_derivatives(inputs)
+def _search(*given: Any) -> LineSearchResult:
+    objective, searcher, x, direction = refuse_derivatives(given)
     layout = objective.layout
     along = layout.flatten(direction)
     found, search = search_line(
@@ -100,5 +107,5 @@ def _search(*inputs: Any) -> LineSearchResult:
     )
     x, jac = layout.unflatten(found.point.x), layout.unflatten(found.point.g)
     return LineSearchResult(
-        found.t, x, found.point.f, jac, search.trials + 1, search.verdict != FAILED
+        found.t, x, found.point.f, jac, search.trials + 1, search.outcome != FAILED
     )

@@ -1,27 +1,30 @@
 """Batches whose starts, and perhaps data, are drawn at random."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs import _options
-from jaxbfgs._arrays import as_key, matmul
+from jaxbfgs._api import inputs
+from jaxbfgs._api.options import BatchOptions, takes_options
+from jaxbfgs._api.task import build_job
 from jaxbfgs._batch.marks import mark_args
 from jaxbfgs._batch.program import Drawn
+from jaxbfgs._batch.run import run_many
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import as_method
-from jaxbfgs._minimize import solve_batch
+from jaxbfgs._numerics.arrays import as_key, matmul
+from jaxbfgs._numerics.checks import require_count
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import as_args
 from jaxbfgs._objective.graph import Graph, trace
-from jaxbfgs._objective.layout import Layout, as_leaves, layout_of
-from jaxbfgs._spec import require_count, spec, static
+from jaxbfgs._objective.layout import Layout, as_leaves, layout_of, leaves_and_layout
 
 
-@spec
+@pytree_dataclass
 class _Sampler:
     """A user's function of a key, traced."""
 
@@ -33,7 +36,7 @@ class _Sampler:
         return jax.tree.leaves(self.graph(unused, (*self.operands, key)))
 
 
-@spec
+@pytree_dataclass
 class _Draw:
     """Maps a trial's number to the leaves of its start, then its data, then its matrix."""
 
@@ -84,6 +87,7 @@ def _traced(name: str, function: Any, finish: Any) -> tuple[_Sampler, list[Any]]
     return _Sampler(operands[:-1], graph), shapes
 
 
+@takes_options
 def random_trials(
     key: Array,
     fun: Callable[..., Any],
@@ -93,11 +97,11 @@ def random_trials(
     *,
     start: Callable[[Array], Any] | None = None,
     sampler: Callable[[Array], Any] | None = None,
-    hess_inv0: Any = None,
-    in_axes: Any = None,
-    **options: Any,
+    **options: Unpack[BatchOptions],
 ) -> Result:
     """Minimize from ``trials`` random starts. Trial i depends on ``key`` and i alone.
+
+    ``hess_inv0="wishart"`` draws each trial's matrix too, as ``X X'`` for a normal square X.
 
     Args:
         key: a JAX random key.
@@ -107,28 +111,30 @@ def random_trials(
         args: further arguments, as in `minimize_batch`.
         start: maps a key to a start; by default the entries are standard normal.
         sampler: maps a key to a trial's own data: a tuple of arguments, or one argument.
-        hess_inv0: ``"wishart"`` draws ``X X'`` for a normal square X. Otherwise as in a batch.
-        in_axes: as in `minimize_batch`.
-        **options: the other options of `minimize_batch`.
+        **options: see `BatchOptions`.
 
-    >>> import jax, jax.numpy as jnp
-    >>> results = random_trials(jax.random.key(0), lambda x: jnp.abs(x - 1).max(), 3, trials=100)
-    >>> bool(results.success.all())
-    True
+    Returns:
+        A `Result` whose fields have a leading axis of trials.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbfgs
+        >>> results = jaxbfgs.random_trials(jax.random.key(0), lambda x: jnp.abs(x - 1).max(), 3, 100)
+        >>> bool(results.success.all())
+        True
     """
-    data = _options.as_key_data(key)
+    data = inputs.as_key_data(key)
     if data.ndim != 1:
         raise ValueError("key must be a single key: each trial derives its own from it.")
     require_count("trials", trials, 1)
     if isinstance(like, int | np.integer):
         require_count("like, as a dimension,", like, 1)
         like = np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(float)), (int(like),))
-    layout = layout_of(*as_leaves(like, "like"), "like")
+    layout = leaves_and_layout(like, "like")[1]
     shapes = [
         jax.ShapeDtypeStruct(*pair) for pair in zip(layout.shapes, layout.dtypes, strict=True)
     ]
     x0 = [Drawn(position, shape) for position, shape in enumerate(shapes)]
-    args, position = mark_args(args, in_axes, trials), len(x0)
+    args, position = mark_args(args, options["in_axes"], trials), len(x0)
 
     starts = samples = None
     if start is not None:
@@ -144,15 +150,19 @@ def random_trials(
             Drawn(position + i, s) for i, s in enumerate(found)
         )
         position += len(found)
+    hess_inv0 = options["hess_inv0"]
     wishart = isinstance(hess_inv0, str)
     if wishart:
-        if hess_inv0 != "wishart" or not as_method(options.get("method", "bfgs")).takes_matrix:
+        if hess_inv0 != "wishart" or not as_method(options["method"]).takes_matrix:
             raise ValueError(
                 f'hess_inv0={hess_inv0!r} does not apply. It may be "wishart" or a matrix, '
                 "and only for a method that starts from a matrix."
             )
-        hess_inv0 = Drawn(position, jax.ShapeDtypeStruct((layout.size,) * 2, layout.dtype))
+        options["hess_inv0"] = Drawn(
+            position, jax.ShapeDtypeStruct((layout.size,) * 2, layout.dtype)
+        )
     draw = _Draw(data, starts, samples, layout, wishart)
     # The method's own randomness gets other words, so that it does not repeat the starts.
-    options["key"] = data ^ np.uint32(0x5BD1E995)
-    return solve_batch(fun, layout, int(trials), x0, args, draw, hess_inv0=hess_inv0, **options)
+    key, trials = data ^ np.uint32(0x5BD1E995), int(trials)
+    job = build_job(fun, layout, x0, args, key, options, trials, options["keep_hess_inv"])
+    return run_many(job, trials, options["engine"], options["mesh"], options["progress"], draw)

@@ -63,7 +63,7 @@ def cholesky(matrix: Array) -> Array:
     return lax.scan(eliminate, matrix, index)[1]
 
 
-def peak(v: Array) -> Array:
+def max_abs(v: Array) -> Array:
     """The largest magnitude in ``v``: NaN if any entry is."""
     if v.ndim == 1 and v.size <= _TINY:
         return functools.reduce(lax.max, _parts(jnp.abs(v)))
@@ -77,7 +77,7 @@ def length(v: Array) -> Array:
 
 def norm(v: Array) -> Array:
     """The Euclidean norm of a vector, safe from overflow and underflow of its squares."""
-    largest = peak(v)
+    largest = max_abs(v)
     scaled = v / jnp.where(largest > 0, largest, 1)
     return largest * jnp.sqrt(dot(scaled, scaled))
 
@@ -100,7 +100,7 @@ def row_squares(matrix: Array) -> Array:
 
 def is_finite(v: Array) -> Array:
     """Whether every entry is finite."""
-    return peak(v) < jnp.inf
+    return max_abs(v) < jnp.inf
 
 
 def both(a: Flag, b: Array) -> Array:
@@ -138,7 +138,7 @@ def argmax(v: Array) -> Array:
     return lax.argmax(v, 0, jnp.int32)
 
 
-def count(value: Any) -> Array:
+def as_int32(value: Any) -> Array:
     """``value`` as the integer type of all counters and codes."""
     return jnp.asarray(value, jnp.int32)
 
@@ -149,12 +149,12 @@ def as_key(data: Array, number: Array | None = None) -> Array:
     return key if number is None else jax.random.fold_in(key, number)
 
 
-def generic(size: int, dtype: Any, salt: Array | int = 0) -> Array:
-    """A vector in [0.5, 1.5) with no relation among its entries, one for each ``salt``.
+def generic_vector(size: int, dtype: Any, seed: Array | int = 0) -> Array:
+    """A vector in [0.5, 1.5) with no relation among its entries, one for each ``seed``.
 
     It stands in for a random vector wherever only general position matters, and needs no key.
     """
-    bits = lax.iota(jnp.uint32, size) + jnp.asarray(salt + 1).astype(jnp.uint32) * jnp.uint32(40503)
+    bits = lax.iota(jnp.uint32, size) + jnp.asarray(seed + 1).astype(jnp.uint32) * jnp.uint32(40503)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * jnp.uint32(multiplier)
         bits = bits ^ (bits >> jnp.uint32(15))

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs import _options, updates
-from jaxbfgs._arrays import count, dot, matmul, select
-from jaxbfgs._batch import choice, memory
-from jaxbfgs._batch.program import RUNNING, Program
+from jaxbfgs import updates
+from jaxbfgs._api import inputs
+from jaxbfgs._batch import memory
+from jaxbfgs._batch.program import RUNNING, Job, Program
 from jaxbfgs._batch.run import run_one
+from jaxbfgs._numerics.arrays import as_int32, dot, matmul, select
 from jaxbfgs._objective.function import Objective, Point, make_objective
-from jaxbfgs._objective.layout import as_leaves, layout_of
+from jaxbfgs._objective.layout import leaves_and_layout
 
 _FOUND, _NOT_FOUND = 0, 1
 
@@ -53,19 +54,23 @@ class _Updating(Program):
     def init(self, task: _Task) -> _State:
         x = task.objective.layout.flatten(task.x)
         H = jnp.eye(x.size, dtype=x.dtype) if task.hess_inv0 is None else task.hess_inv0
-        return _State(count(RUNNING), count(0), task.objective.evaluate(x, jnp.zeros_like(x))[0], H)
+        return _State(
+            as_int32(RUNNING), as_int32(0), task.objective.evaluate(x, jnp.zeros_like(x))[0], H
+        )
 
     def step(self, task: _Task, state: _State, live: Array) -> _State:
         point, H = state.point, state.H
         s = -matmul(H, point.g)
         trial = task.objective.evaluate(point.x + s, s)[0]  # equation 5.2
         y = trial.g - point.g
-        # Just shorten the step if there is no curvature, or so much that H would drown in rounding.
+        # Just shorten the step if there is no curvature, or so much that H would be lost in rounding.
         sy, eps = dot(s, y), task.objective.layout.eps
         safe = (sy > 0) & (sy < jnp.inf) & (eps**0.75 * dot(y, matmul(H, y)) < sy)
         H = jnp.where(safe, updates.bfgs_inverse(H, s, y), H / 2)
         over = (state.nit >= task.maxiter) | ~(dot(s, point.g) < 0) | jnp.all(trial.x == point.x)
-        status = count(jnp.where(trial.f < point.f, _FOUND, jnp.where(over, _NOT_FOUND, RUNNING)))
+        status = as_int32(
+            jnp.where(trial.f < point.f, _FOUND, jnp.where(over, _NOT_FOUND, RUNNING))
+        )
         following = _State(status, state.nit + 1, task.objective.evaluate(point.x, s)[0], H)  # 5.4
         following = select(status == RUNNING, following, state._replace(status=status))
         return select(live & (state.status == RUNNING), following, state)
@@ -81,14 +86,22 @@ def find_descent(
     """Update ``H`` at the fixed point ``x`` until the step ``-H g`` lowers ``fun``.
 
     This is Algorithm 4.1 and loop 5.6 of Guo and Lewis. At a minimizer nothing is found and the
-    step tends to zero. ``maxiter`` is 1000 + 100 n by default.
+    step tends to zero.
 
-    >>> import jax.numpy as jnp
-    >>> bool(find_descent(lambda x: jnp.abs(x[0]) + 0.1 * (x[1] - 1) ** 2, [0.0, 0.0]).found)
-    True
+    Args:
+        fun: a JAX function, called as ``fun(x, *args)``.
+        x: the point, an array or a pytree.
+        args: further arguments.
+        hess_inv0: the first ``H``; by default the identity.
+        maxiter: the most updates; by default 1000 + 100 n.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> f = lambda x: jnp.abs(x[0]) + 0.1 * (x[1] - 1) ** 2
+        >>> bool(jaxbfgs.find_descent(f, [0.0, 0.0]).found)
+        True
     """
-    leaves, tree = as_leaves(x, "x")
-    layout = layout_of(leaves, tree, "x")
+    leaves, layout = leaves_and_layout(x, "x")
     lane = 4 * layout.dtype.itemsize * layout.size**2
     memory.require(
         lane, f"A matrix for an x of {layout.size:,} numbers", "Use minimize with 'lbfgs'."
@@ -96,7 +109,7 @@ def find_descent(
     task = _Task(
         leaves,
         make_objective(fun, layout, args, ties="direction"),
-        _options.as_hess_inv0(hess_inv0, layout, True),
-        _options.as_budget("maxiter", 1000 + 100 * layout.size if maxiter is None else maxiter, 0),
+        inputs.as_hess_inv0(hess_inv0, layout, True),
+        inputs.as_budget("maxiter", 1000 + 100 * layout.size if maxiter is None else maxiter, 0),
     )
-    return run_one(_Updating(), task, lambda _: choice.pool_width("auto", lane))
+    return run_one(Job(_Updating(), task, lane, lane))

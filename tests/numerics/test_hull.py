@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxbfgs._hull import shortest_weights
+from jaxbfgs._numerics.hull import shortest_weights
 
 solve = jax.jit(shortest_weights)
 seeds = st.integers(0, 2**32 - 1)

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The arguments of ``jaxbfgs trials``, and its run."""
 
 import argparse
 import contextlib
@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbfgs import _export, problems
+from jaxbfgs import problems
+from jaxbfgs._api.options import Options, defaults
+from jaxbfgs._api.trials import random_trials
+from jaxbfgs._cli import export
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import METHODS
-from jaxbfgs._trials import random_trials
 
 _PLOTTED_TRIALS = 200
 
@@ -34,7 +36,8 @@ def _parser() -> argparse.ArgumentParser:
     add("problem", help="a built-in problem, or file.py:function for a JAX function of a vector")
     add("-n", "--dim", "--n", type=int, help="the dimension; needed for a function of your own")
     add("--trials", type=int, default=10_000, help="how many starts (default: 10000)")
-    add("--method", default="bfgs", choices=list(METHODS), metavar="NAME", help=", ".join(METHODS))
+    method = defaults(Options)["method"]
+    add("--method", default=method, choices=list(METHODS), metavar="NAME", help=", ".join(METHODS))
     add("--seed", type=int, default=0, help="of the starts (default: 0)")
     add("--tol", type=float, help="the accuracy in f, relative to 1 + |f|")
     add("--f-target", type=float, help="stop a trial at this value")
@@ -114,10 +117,8 @@ def _trials(options: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", not options.float32)
     _check_output("--save", options.save, (".csv", ".npz"), options.force)
     _check_output("--plot", options.plot, (".png", ".pdf", ".svg"), options.force)
-    if options.plot:
-        importlib.import_module(
-            "jaxbfgs.plots"
-        )  # so that a missing matplotlib shows before the run
+    if options.plot:  # so that a missing matplotlib shows before the run
+        importlib.import_module("jaxbfgs.plots")
     _use_cache(not options.no_cache)
     problem = _load_problem(options.problem, options.dim)
     settings = {
@@ -139,14 +140,14 @@ def _trials(options: argparse.Namespace) -> None:
     if not best.success:
         print(best.message)
     if options.save:
-        _export.save(options.save, results)
+        export.save(options.save, results)
         print(f"saved {options.save}")
     if options.plot:
         # A trial depends on its number alone, so the first few can be run again with a history.
         recorded = run(
             min(options.trials, _PLOTTED_TRIALS), min(int(results.nit.max()), 5000) or 1
         )[0]
-        _export.plot(options.plot, title, results, recorded)
+        export.plot(options.plot, title, results, recorded)
         print(f"saved {options.plot}")
 
 

@@ -1,4 +1,5 @@
 import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,26 +33,24 @@ def test_a_users_function_is_summarized_saved_and_drawn(tmp_path, capsys):
     )
 
 
-def test_a_built_in_problem_saved_as_arrays(tmp_path):
-    (tmp_path / "a.npz").write_text("old")
-    main(
-        [
-            "trials",
-            "chained-lq",
-            "-n",
-            "3",
-            "--trials",
-            "9",
-            "--save",
-            str(tmp_path / "a.npz"),
-            "--force",
-        ]
-    )
-    with np.load(tmp_path / "a.npz") as saved:
-        assert (
-            saved["format_version"] == 1 and saved["x"].shape == (9, 3) and saved["success"].all()
-        )
-        np.testing.assert_allclose(saved["fun"], -2 * 2**0.5)
+@pytest.mark.parametrize("name", ["trials-v1.npz", "trials-v1.csv"])
+def test_saved_files_keep_the_format_of_version_1(name, tmp_path):
+    def read(path):
+        if path.suffix == ".csv":
+            table = np.genfromtxt(path, None, delimiter=",", names=True, encoding="utf-8")
+            return {field: table[field] for field in table.dtype.names}
+        with np.load(path) as saved:
+            return dict(saved)
+
+    (tmp_path / name).write_text("old")
+    main([*"trials chained-lq -n 3 --trials 5 --force --save".split(), str(tmp_path / name)])
+    new, old = read(tmp_path / name), read(Path(__file__).parents[1] / "released" / name)
+    assert [(k, a.shape, a.dtype) for k, a in new.items()] == [
+        (k, a.shape, a.dtype) for k, a in old.items()
+    ]
+    for field in ("format_version", "status", "success"):
+        np.testing.assert_array_equal(new[field], old[field])
+    np.testing.assert_allclose(new["fun"], -2 * 2**0.5)
 
 
 @pytest.mark.parametrize(

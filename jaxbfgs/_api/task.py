@@ -1,0 +1,142 @@
+"""From the arguments of a minimization to the job that runs it, for one trial or many."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbfgs._api import inputs
+from jaxbfgs._api.options import Options
+from jaxbfgs._batch import choice, memory
+from jaxbfgs._batch.marks import marked_operands, per_trial, shape_of
+from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
+from jaxbfgs._driver import samples
+from jaxbfgs._driver.history import Record
+from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.state import Settings, Task, default_tol
+from jaxbfgs._methods import as_method
+from jaxbfgs._methods.lbfgs import LBFGS
+from jaxbfgs._methods.protocol import Method
+from jaxbfgs._methods.rescaled import restartable
+from jaxbfgs._numerics.checks import require
+from jaxbfgs._objective.function import make_objective
+from jaxbfgs._objective.layout import Layout
+
+# The stopping test runs once an iteration gains this share of the tolerance.
+_TRIGGER = 0.002
+# At a kink an iteration gains about 1/n of the gap, so the share is also at most this over n.
+_TRIGGER_BY_SIZE = 0.1
+# XLA holds about this many copies of what an evaluation needs, at the several places that evaluate.
+_COPIES = 2
+
+
+def build_job(
+    fun: Callable[..., Any],
+    layout: Layout,
+    x0: list[Any],
+    args: tuple[Any, ...],
+    key: Any,
+    options: Options,
+    trials: int | None = None,
+    keep_hess_inv: bool = True,
+) -> Job:
+    """Check the options and trace ``fun``. In a batch, ``x0`` and ``args`` come with their marks."""
+
+    def mark(name: str, values: Any, rank: int) -> Any:
+        if np.ndim(values) <= rank:
+            return values
+        if trials is None:
+            one = "a single key" if name == "key" else "one number"
+            raise ValueError(
+                f"{name} must be {one}; use minimize_batch to give one for each trial."
+            )
+        return per_trial(name, values, trials, rank + 1)
+
+    def mark_option(path: Any, values: Any) -> Any:
+        return mark(path[-1].name, values, 0)
+
+    method, settings = jax.tree.map_with_path(mark_option, method_and_settings(layout, options))
+    record = options["history"]
+    record = record if isinstance(record, Record) else Record(record)
+    if record.spectrum and not method.has_matrix:
+        name = type(method).__name__
+        raise ValueError(f"history asks for the spectrum, but {name} has no matrix.")
+    lane, recorded = lane_bytes(layout, method, record)
+    matrix = options["hess_inv0"]
+    if not isinstance(matrix, Drawn):
+        matrix = mark(
+            "hess_inv0", inputs.as_hess_inv0(matrix, layout, method.takes_matrix, trials), 2
+        )
+
+    ties = method.ties if options["ties"] is None else options["ties"]
+    objective = make_objective(fun, layout, jax.tree.map(shape_of, args), options["has_aux"], ties)
+    objective = dataclasses.replace(objective, operands=marked_operands(objective.operands, args))
+    key = inputs.as_key_data(key)
+    key = mark("key", key, 1) if method.is_random or ties == "random" else None
+    shares_key = trials is not None and key is not None and not isinstance(key, PerTrial)
+    number = PerTrial(np.arange(trials or 0, dtype=np.int32)) if shares_key else None
+
+    square = layout.size**2 if keep_hess_inv and method.has_matrix else 0
+    result = layout.dtype.itemsize * (2 * layout.size + square + 4) + recorded
+    result += memory.size_of([value.aval for value in objective.graph.jaxpr.outvars])
+    task = Task(x0, objective, method, settings, matrix, key, number)
+    return Job(Driver(record, keep_hess_inv), task, lane, result, functools.partial(_width, lane))
+
+
+def default_iterations(size: int) -> int:
+    """The budget of a run with ``size`` unknowns."""
+    return min(10_000 + 200 * size, 100_000)
+
+
+def method_and_settings(layout: Layout, options: Options) -> tuple[Method, Settings]:
+    """Both checked, and with arrays for their numbers."""
+    method, dtype = as_method(options["method"]), layout.dtype
+    tol, f_target = options["tol"], options["f_target"]
+    maxiter, maxfev = options["maxiter"], options["maxfev"]
+    iterations = method.stages * default_iterations(layout.size)
+    if maxfev is None:
+        maxfev = 10 * iterations if maxiter is None else inputs.UNLIMITED
+    elif maxiter is None:
+        maxiter = inputs.as_budget("maxfev", maxfev, 1)
+    maxiter = inputs.as_budget("maxiter", iterations if maxiter is None else maxiter, 0)
+    default, as_float = default_tol(layout.eps), functools.partial(inputs.as_array, dtype=dtype)
+    given = inputs.as_tol(default if tol is None else tol, dtype)
+    f_target = -np.inf if f_target is None else f_target
+    require(lambda f: ~np.isnan(f), "f_target must be a number or None", f_target=f_target)
+    settings = Settings(
+        tol=as_float(given + as_float(given == 0) * default),
+        trigger=as_float(min(_TRIGGER, _TRIGGER_BY_SIZE / layout.size) * given),
+        f_target=as_float(f_target),
+        target_margin=as_float(100 * default if tol is None else 0),
+        maxiter=maxiter,
+        maxfev=inputs.as_budget("maxfev", maxfev, 1),
+    )
+    if isinstance(method, LBFGS):
+        method = method.with_memory_for(maxiter)
+    return jax.tree.map(as_float, method, is_leaf=lambda node: type(node) is list), settings
+
+
+def lane_bytes(layout: Layout, method: Method, record: Record) -> tuple[int, int]:
+    """The bytes that one running trial takes, and those of its history; refuses what cannot fit."""
+    size, item = layout.size, layout.dtype.itemsize
+    rows = samples.capacity(size, method.is_dense)
+    running = item * (restartable(method).footprint(size) + (8 * rows + 24) * size)
+    cure = "Use method='lbfgs', which needs O(n)." if method.is_dense else "Lower LBFGS's memory."
+    memory.require(running, f"{type(method).__name__} on an x0 of {size:,} numbers", cure)
+    kept = item * (record.iterations * ((1 + record.spectrum) * size + 3) + record.evaluations)
+    memory.require(running + 2 * kept, "This history", "Ask for a shorter one.")
+    return running + 2 * kept, kept
+
+
+def _width(lane: int, engine: str, batch: Batch) -> int:
+    roles: Task = batch.tree.unflatten(batch.roles)
+    objective = roles.objective
+    if engine == "auto" and objective.graph.jaxpr.effects:  # idle lanes would print and call too
+        return 0
+    shared = tuple(role == SHARED for role in objective.operands)
+    held, suits = choice.lockstep_costs(dataclasses.replace(objective, operands=()), shared)
+    lane += _COPIES * objective.layout.dtype.itemsize * held
+    return choice.pool_width(engine, lane, suits and roles.method.suits_lockstep)

@@ -1,0 +1,105 @@
+"""Compiling a solver, with the options and the form that suit a CPU."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbfgs._batch import fusion
+from jaxbfgs._numerics.checks import unchecked_nans
+from jaxbfgs._objective.jaxprs import equations
+
+Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
+
+# Fewer copies of the state inside loops.
+_OPTIONS = {"xla_cpu_copy_insertion_use_region_analysis": True}
+# LLVM's heavier passes gain a sixth on the smallest matrices. On larger ones they gain nothing and
+# double the compile time, and before JAX 0.11 they add a third to it even on the smallest.
+_LIGHT = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
+_SMALL_MATRIX = 512
+# In a batch the cores already have a chunk each, and sums split among them would vary with their
+# number.
+_ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile with options that suit long scalar loops on a CPU, if XLA still knows them."""
+    if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+    return lowered.compile()
+
+
+class Kernel:
+    """``function`` for arguments like ``examples``, as one CPU kernel if that is safe.
+
+    Attributes:
+        plain: the function jitted, with no attribute.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *examples: Any, one_core: bool = False
+    ) -> None:
+        self.plain, self.examples = jax.jit(function), examples
+        self.options = _OPTIONS | _ONE_CORE if one_core else _OPTIONS
+
+    @functools.cached_property
+    def _jaxpr(self) -> Any:
+        return self.plain.trace(*self.examples).jaxpr
+
+    def _fuse(self, lower: Lower) -> tuple[Any, Any] | None:
+        """The function with the attribute and its executable, unless that is unsafe or needless."""
+        ordinary = all(
+            math.prod(leaf.shape) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+            for leaf in jax.tree.leaves(self.examples)
+        )
+        safe = fusion.needs_attribute() and ordinary and fusion.fits_one_kernel(self._jaxpr)
+        if safe and not fusion.has_large_product(self._jaxpr):
+            tagged = fusion.with_attribute(self.plain)
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return tagged, _compile(lower(tagged), self.options | _LIGHT)
+        return None
+
+    def _lower(self, function: Any) -> Any:
+        return function.lower(*self.examples)
+
+    @functools.cached_property
+    def _fused(self) -> tuple[Any, Any] | None:
+        return self._fuse(self._lower)
+
+    def _unfused(self, lower: Lower) -> Any:
+        products = (e for e in equations(self._jaxpr) if e.primitive.name == "dot_general")
+        small = all(atom.aval.size <= _SMALL_MATRIX for each in products for atom in each.invars)
+        return _compile(lower(self.plain), self.options if small else self.options | _LIGHT)
+
+    def compile_within(self, lower: Lower) -> Any:
+        """The executable of a larger program, which ``lower`` builds around a form of this one."""
+        fused = self._fuse(lower)
+        return self._unfused(lower) if fused is None else fused[1]
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        """The executable, for concrete arguments on the default device."""
+        return self._unfused(self._lower) if self._fused is None else self._fused[1]
+
+    def __call__(self, *args: Any) -> Any:
+        """Run on concrete arguments."""
+        compiled = self.compiled
+        with unchecked_nans():
+            try:
+                return compiled(*args)
+            except ValueError:  # they lie on other devices than the default one
+                return self.plain(*args)
+
+    def staged(self, per_device: bool = False) -> Any:
+        """The form to call inside another computation, and inside ``shard_map`` if ``per_device``.
+
+        Elsewhere XLA might split the call among devices, and put communication inside it.
+        """
+        if (per_device or jax.device_count() == 1) and self._fused is not None:
+            return self._fused[0]
+        return self.plain

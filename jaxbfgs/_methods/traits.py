@@ -1,0 +1,45 @@
+"""What the other layers must know of a method. The defaults are those of BFGS."""
+
+from typing import ClassVar
+
+# Up to this size a full matrix costs about as much as the ten pairs of a limited-memory method.
+_FULL_METRIC = 100
+
+
+class Traits:
+    """Each comment ends with the methods that depart from the default."""
+
+    # Whether it needs a random key: gradient sampling, and so the hybrid.
+    is_random: ClassVar[bool] = False
+    # Whether it holds n x n numbers, so that the driver may too. Not L-BFGS or steepest descent.
+    is_dense: ClassVar[bool] = True
+    # Whether it follows a kink without the driver's probes. Not steepest descent or Newton.
+    learns_kinks: ClassVar[bool] = True
+    # Whether an iteration is cheap enough for idle lanes. Not with an ``eigh`` (Newton, SR1), a
+    # quadratic program (bundle, gradient sampling, hybrid) or a loop over pairs (L-BFGS).
+    suits_lockstep: ClassVar[bool] = True
+    # How many methods it runs in turn, each with a budget and a restart of its own: the hybrid.
+    stages: ClassVar[int] = 1
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether it defines ``hess_inv``."""
+        return hasattr(self, "hess_inv")
+
+    @property
+    def takes_matrix(self) -> bool:
+        """Whether it uses ``hess_inv0``. L-BFGS does, though it forms no matrix."""
+        return self.has_matrix
+
+    @property
+    def ties(self) -> str:
+        """The rule for ties. Null steps need ``"direction"``: an exact search, or none."""
+        return "autodiff"
+
+    def has_full_metric(self, size: int) -> bool:
+        """Whether it can afford to restart from a matrix, and not just from a diagonal."""
+        return self.is_dense or size <= _FULL_METRIC
+
+    def footprint(self, size: int) -> int:
+        """About how many numbers a run holds at its peak."""
+        return 4 * size * size

@@ -1,0 +1,61 @@
+site_name: jaxbfgs
+site_dir: build/site
+use_directory_urls: false  # so that the site opens from a folder too
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: readthedocs
+  navigation_depth: 3
+
+nav:
+  - Home: index.md
+  - Guide:
+      - getting-started.md
+      - coming-from.md
+      - methods.md
+      - batches.md
+      - compilation.md
+      - accuracy.md
+      - subgradients.md
+      - separation.md
+      - optax.md
+      - scipy.md
+      - command-line.md
+  - Reference: api.md
+  - Evidence:
+      - benchmarks.md
+      - robustness.md
+      - papers.md
+      - reproduced/README.md
+  - architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/shared_options.py]
+            force_inspection: true  # the source does not show that our records are dataclasses
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
