@@ -16,6 +16,7 @@ from jaxbfgs._objective.graph import Graph
 from jaxbfgs._objective.jaxprs import (
     equations,
     evaluate_equation,
+    expansion,
     is_inexact,
     opened,
     replay,
@@ -67,6 +68,8 @@ class _Interpreter:
             if params.get("name") == "hypot" and len(inputs) == 2 and len(equation.outvars) == 1:
                 return [hypot(*inputs)]
             return self.call(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs)
+        if (expanded := expansion(equation)) is not None:
+            return self.call(expanded, inputs)
         if name in CUSTOM_RULES:
             inside = {inner.primitive.name for inner in equations(params["call_jaxpr"])}
             if inside <= _PIECEWISE and inside & RULES.keys():

@@ -40,6 +40,16 @@ def evaluate_equation(equation: Any, *values: Any) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
+def expansion(equation: Any) -> Any:
+    """The jaxpr of a compound operation that has no derivative, as ``searchsorted`` is from JAX 0.12."""
+    expand: Any = getattr(equation.primitive, "to_lojax", None)
+    compound = equation.primitive.name == "call_hi_primitive" and expand is not None
+    if not compound or any(is_inexact(variable.aval) for variable in equation.outvars):
+        return None
+    avals = [atom.aval for atom in equation.invars]
+    return jax.make_jaxpr(lambda *inputs: expand(*inputs, **equation.params))(*avals)
+
+
 def replay(
     jaxpr: Any,
     inputs: Sequence[Any],
