@@ -47,7 +47,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/shared_options.py]
+            extensions: [docs/reference.py]
             force_inspection: true  # the source does not show that our records are dataclasses
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list

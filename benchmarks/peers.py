@@ -99,7 +99,9 @@ def scipy_minimizer(fun: Function, field: str = "x") -> Function:
     def solve(x0: np.ndarray) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found = scipy.optimize.minimize(lambda x: tuple(map(np.asarray, both(x))), x0, **settings)
+            found = scipy.optimize.minimize(
+                lambda x: tuple(map(np.asarray, both(x))), x0, **settings
+            )
         return found[field]
 
     return solve

@@ -60,7 +60,7 @@ def bfgs_factored(T: Array, s: Array, y: Array, g: Array, t: Scalar = 1.0) -> Ar
     Examples:
         >>> import jax.numpy as jnp, jaxbfgs
         >>> s, y = jnp.array([1.0]), jnp.array([4.0])
-        >>> jaxbfgs.updates.abs(bfgs_factored(jnp.eye(1), s, y, -s)).tolist()  # T'T y = s
+        >>> abs(jaxbfgs.updates.bfgs_factored(jnp.eye(1), s, y, -s)).tolist()  # T'T y = s
         [[0.5]]
     """
     p = s / t

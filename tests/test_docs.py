@@ -1,3 +1,4 @@
+import inspect
 import re
 from pathlib import Path
 
@@ -31,14 +32,24 @@ def test_links_lead_to_files():
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_api_page_names_everything_public():
-    modules = (
-        jaxbfgs,
-        jaxbfgs.updates,
-        jaxbfgs.sets,
-        jaxbfgs.analysis,
-        jaxbfgs.plots,
-        jaxbfgs.problems,
-    )
-    named = re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
-    assert {name for module in modules for name in module.__all__} - set(named) == set()
+def test_the_reference_lists_everything_public():
+    listed = re.findall(r"^::: jaxbfgs\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted([*jaxbfgs.__all__, "plots"])
+
+
+@pytest.mark.parametrize(
+    "module",
+    [jaxbfgs, jaxbfgs.updates, jaxbfgs.analysis, jaxbfgs.plots, jaxbfgs.problems],
+    ids=lambda module: module.__name__,
+)
+def test_each_public_function_describes_its_arguments_and_has_an_example(module):
+    functions = list(filter(inspect.isfunction, (getattr(module, name) for name in module.__all__)))
+    missing = []
+    for function in functions:
+        text = function.__doc__ + module.__doc__
+        described = re.findall(r"\w+", " ".join(re.findall(r"``.*?``|^ *\**\w+:", text, re.M)))
+        absent = set(inspect.signature(function).parameters) - set(described)
+        missing += [(function.__name__, name) for name in absent]
+        if ">>>" not in function.__doc__:
+            missing.append((function.__name__, "an example"))
+    assert functions and missing == []

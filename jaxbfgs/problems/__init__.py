@@ -6,6 +6,10 @@ Throughout, ``n`` is the number of unknowns.
 In the chained problems of Haarala, *Large-Scale Nonsmooth Optimization*, ``a`` and ``b`` are ``x_i``
 and ``x_{i+1}``. In the regressions the residuals are ``y - x_1 - X x_rest``; without ``X`` and ``y``
 they make up ``20 n`` rows, and their optima come from linear programs.
+
+Attributes:
+    NAMES: the names that `get` knows.
+    HAARALA: those of Haarala's ten scalable problems.
 """
 
 import inspect
@@ -77,9 +81,7 @@ _MAKERS: dict[str, Callable[..., Problem]] = {
 }
 
 NAMES = tuple(_MAKERS)
-"""The names that `get` knows."""
 HAARALA = tuple(maker.__name__.replace("_", "-") for maker in _HAARALA)
-"""The names of Haarala's ten scalable problems."""
 
 
 def get(name: str, n: int | None = None) -> Problem:

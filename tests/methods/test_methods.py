@@ -188,6 +188,8 @@ def test_hybrid_on_minimax_fits_and_past_a_crawl_of_bfgs():
 
     starts = np.array([[0.5, 0, 0, 0, 0], [1, 1, 0.3, 0.2, 0], [-1, 1, 0, 0, 0]])
     fun = any_of([*(lambda x, fit=fit: jnp.abs(fit(x)).max() for fit in fits), crawl])
-    found = jaxbfgs.minimize_batch(fun, starts, (np.arange(3),), in_axes=(0,), method="hybrid")
+    # On so steep a curved kink the gap of a success can be 100 tol (docs/accuracy.md, Limits).
+    options = {"in_axes": (0,), "method": "hybrid", "tol": 1e-10}
+    found = jaxbfgs.minimize_batch(fun, starts, (np.arange(3),), **options)
     optima = [*map(epigraph, fits, starts), 0]
     np.testing.assert_allclose(found.fun, optima, atol=1e-6)
