@@ -1,10 +1,11 @@
 """Settings for all tests, the docstrings' examples included."""
 
+import gc
 import importlib.metadata
 import os
 
-# Nearly all the time of the tests is compilation, so they skip LLVM's optimizations. Those that run
-# in a process of their own use the settings that users get.
+# Nearly all the time of the tests is compilation, so they skip LLVM's optimizations. A few run in a
+# process of their own with the settings that users get.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 # XLA's older emitters compile up to three times faster. Later releases abort on the unknown flag.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
@@ -18,6 +19,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 import hypothesis
 import jax
 
+# Tracing makes millions of objects and few cycles, so frequent collections find nothing.
+gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=50

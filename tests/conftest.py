@@ -55,11 +55,19 @@ def compilations():
 
 @pytest.fixture
 def python():
-    """Starts Python in a process of its own, with JAX's default settings."""
+    """Starts Python in a process of its own, with JAX's default settings.
+
+    With `quick` it compiles as this process does, without most optimizations.
+    """
     started = []
 
-    def start(*arguments, **environment):
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    def start(*arguments, quick=False, **environment):
+        kept = ("JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS") if quick else ()
+        inherited = {
+            name: value
+            for name, value in os.environ.items()
+            if name in kept or not name.startswith(("JAX_", "XLA_"))
+        }
         process = subprocess.Popen(
             [sys.executable, *map(str, arguments)],
             env={**inherited, "PYTHONPATH": str(ROOT), **environment},

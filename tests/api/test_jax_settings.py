@@ -12,6 +12,7 @@ def distance(x):
     return jnp.abs(x - 2).sum()
 
 
+@pytest.mark.core
 def test_the_precision_of_products_is_the_one_in_force():
     def precision(x):
         (product,) = jax.make_jaxpr(jnp.dot)(x, x).eqns

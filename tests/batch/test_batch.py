@@ -24,6 +24,7 @@ def same_bits(a, b):
     )
 
 
+@pytest.mark.core
 def test_stack_loss_from_ten_thousand_starts(data):
     table = data("stackloss.csv")
     p = problems.l1_regression(table[:, 1:], table[:, 0])
@@ -57,6 +58,13 @@ def test_a_trial_depends_on_neither_cores_nor_batch_size(engine, monkeypatch, co
         with compilations() as seen:
             part = random_trials(KEY, kinked, 2, trials, engine=engine, tol=1e-10)
         assert seen == [] and same_bits(part, jax.tree.map(lambda a, k=trials: a[:k], whole))
+
+
+def test_the_bar_counts_all_trials(capsys):
+    random_trials(KEY, kinked, 2, 300, engine="sequence", progress=True)
+    assert "300/300" in capsys.readouterr().err
+    random_trials(KEY, kinked, 2, 300, engine="sequence")
+    assert capsys.readouterr().err == ""
 
 
 def test_drawn_starts_data_and_matrices():
@@ -131,6 +139,7 @@ def test_an_argument_that_the_compiler_finds_no_use_for():
     assert solve(1.0, 7) < 1e-8 and jax.jit(solve)(1.0, 7) < 1e-8
 
 
+@pytest.mark.core
 def test_a_failed_trial_compilation_falls_back(monkeypatch):
     monkeypatch.setattr(fusion, "fits_one_kernel", lambda jaxpr: True)
     kernel = compiler.Kernel(
@@ -149,19 +158,13 @@ def test_a_mesh_under_jit_with_a_sweep():
     np.testing.assert_allclose(jax.jit(solve)(centres), [0.5, 1, 2], atol=1e-8)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("size", [2, 48, 200])
 def test_the_default_solver_fits_one_kernel(size):
     program = jax.make_jaxpr(lambda x: minimize(lambda x: jnp.abs(x).max(), x))(np.ones(size))
     wrappers = {"custom_vmap_call", "optimization_barrier", "xla_metadata_value"}
     unsafe = {e.primitive.name for e in equations(program.jaxpr) if not fusion._is_safe(e)}
     assert unsafe <= wrappers and not fusion.has_large_product(program.jaxpr)
-
-
-def test_the_bar_counts_all_trials(capsys):
-    random_trials(KEY, kinked, 2, 300, engine="sequence", progress=True)
-    assert "300/300" in capsys.readouterr().err
-    random_trials(KEY, kinked, 2, 300, engine="sequence")
-    assert capsys.readouterr().err == ""
 
 
 def test_accelerators_get_a_pool_as_wide_as_memory_allows(monkeypatch):

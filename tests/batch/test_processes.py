@@ -41,14 +41,14 @@ def test_devices_and_processes_give_the_answers_of_one_device(python, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     for group in (
         lambda: [
-            python("-c", SOLVE, tmp_path / "1", **quick),
-            python("-c", SOLVE, tmp_path / "4", JAX_NUM_CPU_DEVICES="4", **quick),
+            python("-c", SOLVE, tmp_path / "1", quick=True),
+            python("-c", SOLVE, tmp_path / "4", JAX_NUM_CPU_DEVICES="4", quick=True),
         ],
         lambda: [
-            python("-c", SOLVE, tmp_path / f"2-{rank}", address, rank, **quick) for rank in (0, 1)
+            python("-c", SOLVE, tmp_path / f"2-{rank}", address, rank, quick=True)
+            for rank in (0, 1)
         ],
     ):
         for process in group():
@@ -98,7 +98,7 @@ else:
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("kind", ["batch", "one run"])
 def test_ctrl_c_ends_a_run_of_hours(kind, python):
-    process = python("-c", ENDLESS, kind)
+    process = python("-c", ENDLESS, kind, quick=True)
     assert process.stdout.readline() == "ready\n"
     assert process.stderr.read(800)  # the bar is moving
     process.send_signal(signal.SIGINT)
@@ -154,8 +154,7 @@ print(np.abs(np.append(one.x, many.x) - 1 / 3).max() <= 1e-12)
 
 
 def test_data_on_other_devices_and_settings_as_contexts(python):
-    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    assert finished(python("-c", PLACED, **settings)) == "True\n"
+    assert finished(python("-c", PLACED, quick=True, JAX_NUM_CPU_DEVICES="2")) == "True\n"
 
 
 def test_importing_changes_nothing(python):

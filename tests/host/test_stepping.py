@@ -21,6 +21,7 @@ def assert_same_bits(one, other):
     jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("method", ["bfgs", "hybrid"])
 def test_only_the_objective_is_compiled(method, compilations):
     jax.clear_caches()

@@ -15,6 +15,8 @@ from jaxbfgs._host.translation import jaxprs_translate, on_host
 from jaxbfgs._numerics.arrays import generic_vector
 from jaxbfgs._objective.jaxprs import equations
 
+pytestmark = pytest.mark.core
+
 
 def everything(A, v, i):
     s, t = v[0], v[1]

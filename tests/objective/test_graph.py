@@ -113,6 +113,7 @@ class Model:
         return jnp.abs(x - jnp.log2(2 + 0 * x) * jnp.log2((2 + 0 * x) ** self.number)).sum()
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
     "name", [name for name in vars(Model) if name[0] != "_" and name != "move"]
@@ -125,6 +126,7 @@ def test_whatever_the_function_reads_may_change(name, x64):
             np.testing.assert_allclose(minimize(getattr(model, name), [0.0]).x, value, atol=1e-3)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("front", ["minimize", "batch"])
 def test_an_array_is_read_anew_though_jax_remembers_its_narrow_copy(front):
     centre = np.ones(1)
@@ -141,6 +143,7 @@ def test_an_array_is_read_anew_though_jax_remembers_its_narrow_copy(front):
             np.testing.assert_allclose([solve(closure, x0).x, given.x], centre[0], atol=1e-3)
 
 
+@pytest.mark.core
 def test_a_custom_rule_may_change():
     slope = [1.0]
 
@@ -159,6 +162,7 @@ def test_a_custom_rule_may_change():
             assert minimize(fun, 1.0, maxiter=0).jac == slope[0]
 
 
+@pytest.mark.core
 def test_each_closure_gets_its_own_callbacks():
     def counted():
         calls = 0
@@ -179,6 +183,7 @@ def key_of(fun):
     return function.make_objective(fun, layout_of(*as_leaves([1.0, 2.0])), ()).graph
 
 
+@pytest.mark.core
 def test_a_function_with_callbacks_and_custom_rules_keeps_its_key():
     seen = []
 
@@ -193,6 +198,7 @@ def test_a_function_with_callbacks_and_custom_rules_keeps_its_key():
     assert key_of(jaxbfgs.from_callback(np.modf)) != key_of(jaxbfgs.from_callback(np.frexp))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jax.jit], ids=["closure", "jitted"])
 def test_clearing_the_caches_frees_the_data(wrap):
     def distance(data, x):
@@ -208,6 +214,7 @@ def test_clearing_the_caches_frees_the_data(wrap):
     assert alive() is None
 
 
+@pytest.mark.core
 def test_the_checks_on_jax_pass_here_and_a_failure_is_logged_once(caplog):
     assert jaxprs.jaxprs_replay() and fingerprint.fingerprints_tell_apart()
     broken = checked_once(lambda: {}["renamed"])

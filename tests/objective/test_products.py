@@ -7,6 +7,8 @@ from jaxbfgs._objective.function import make_objective
 from jaxbfgs._objective.jaxprs import equations
 from jaxbfgs._objective.layout import as_leaves, layout_of
 
+pytestmark = pytest.mark.core
+
 RNG = np.random.default_rng(0)
 TALL, Y = RNG.normal(size=(40, 3)), RNG.normal(size=40)
 

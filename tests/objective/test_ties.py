@@ -51,6 +51,7 @@ OTHER = [
 KNOTS = jnp.array([1.0, 0.0, 3.0])
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     "fun",
     [
@@ -122,6 +123,7 @@ def cancelling(x):
     return jnp.sum(jax.nn.relu(x) - jax.nn.relu(-x))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("direction", [[1.0, -1.0], [0.0, 0.0], [0.0, 1.0]])
 def test_open_ties_are_broken_consistently(direction):
     assert value_and_subgradient(cancelling)([0.0, 0.0], direction)[1].tolist() == [1, 1]
@@ -132,6 +134,7 @@ def test_a_near_tie_is_not_a_tie():
     assert g.tolist() == [1, -1]
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     "norm",
     [
@@ -155,6 +158,7 @@ def test_a_repeated_eigenvalue_is_approximated_from_nearby():
     assert np.sum(g * direction) == pytest.approx(2, abs=1e-6)
 
 
+@pytest.mark.core
 def test_custom_rules_are_kept():
     @jax.custom_vjp
     def kinked(x):
@@ -208,6 +212,7 @@ def test_a_numpy_oracle_is_called_once_for_each_counted_evaluation():
     assert result.success and result.fun == min(values) < 1e-8 and result.nfev == len(values)
 
 
+@pytest.mark.core
 def test_a_function_with_a_while_loop():
     def fun(x):
         return jnp.abs(
