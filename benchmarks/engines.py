@@ -12,6 +12,10 @@ import jaxbfgs
 from benchmarks.common import machine, race, table
 from benchmarks.speed import SUITE
 from jaxbfgs import problems
+from jaxbfgs._api.options import Options, defaults
+from jaxbfgs._api.task import build_job
+from jaxbfgs._batch.program import Batch
+from jaxbfgs._objective.layout import leaves_and_layout
 
 
 def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[str, Any]]]:
@@ -28,6 +32,13 @@ def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[st
     return {name: (fun, rng.normal(size=size), rest) for name, (fun, size, rest) in cases.items()}
 
 
+def _automatic_engine(fun: Any, x0: np.ndarray, args: tuple[Any, ...]) -> str:
+    """The engine that ``"auto"`` picks when all trials share ``args``."""
+    leaves, layout = leaves_and_layout(x0, "x0")
+    job = build_job(fun, layout, leaves, args, None, defaults(Options))
+    return "pool" if job.width("auto", Batch.of(job.task)) else "sequence"
+
+
 def engines() -> str:
     """A table of the times of both engines, and of the one that ``"auto"`` picks."""
     rows = []
@@ -36,10 +47,8 @@ def engines() -> str:
         runs = {engine: functools.partial(solve, engine=engine) for engine in ("sequence", "pool")}
         for engine in runs:
             jaxbfgs.minimize_batch(fun, starts[:1], engine=engine, **options | {"maxiter": 0})
-        raced, automatic = race(runs, 7), solve().x
-        times = {engine: seconds for engine, (_, seconds) in raced.items()}
-        # The engines round differently, so the bits show which one ran.
-        (picked,) = (e for e, (found, _) in raced.items() if np.array_equal(found.x, automatic))
+        times = {engine: seconds for engine, (_, seconds) in race(runs, 7).items()}
+        picked = _automatic_engine(fun, starts[0], options.get("args", ()))
         cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
         ratio = times[picked] / min(times.values())
         rows.append([name, f"{len(starts):,}", *cells, picked, f"{ratio:.2f}"])
