@@ -24,7 +24,7 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-def scalar(x, which, scale):
+def scalar(x, which):
     relu = jax.nn.relu
     funs = [
         jnp.abs,
@@ -33,10 +33,10 @@ def scalar(x, which, scale):
         lambda x: relu(x) - relu(-x) + x**2,
         lambda x: -jnp.abs(x) + x**2 + 0.0 * x,
     ]
-    return scale * jax.lax.switch(which, funs, x)
+    return jax.lax.switch(which, funs, x)
 
 
-def planar(x, which, scale):
+def planar(x, which):
     relu = jax.nn.relu
     funs = [
         rosenbrock,
@@ -48,9 +48,8 @@ def planar(x, which, scale):
         lambda x: -x[0],
         lambda x: jnp.maximum(2 * jnp.abs(x[0]) + x[1], 3 * x[1]),
         lambda x: relu(x.sum()),
-        lambda x: jnp.sum((x - 1) ** 2),
     ]
-    return scale * jax.lax.switch(which, funs, x)
+    return jax.lax.switch(which, funs, x)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +73,7 @@ def planar(x, which, scale):
     ],
 )
 def test_known_answer(solve, fun, which, x0, answer, atol):
-    result = solve(fun, np.array(x0), (which, 1.0))
+    result = solve(fun, np.array(x0), (which,))
     assert result.status == Status.STATIONARY and result.success and result.stationarity <= 1e-8
     np.testing.assert_allclose(result.x, answer, atol=atol, rtol=0)
     assert np.isfinite(result.jac).all() and "Stationary" in result.message
@@ -82,18 +81,22 @@ def test_known_answer(solve, fun, which, x0, answer, atol):
 
 @pytest.mark.parametrize(("which", "x0"), [(6, [1.0, 0]), (7, [9.0, 7]), (7, [0.0, 0])])
 def test_unbounded(solve, which, x0):
-    result = solve(planar, np.array(x0), (which, 1.0))
+    result = solve(planar, np.array(x0), (which,))
     assert result.status == Status.UNBOUNDED and not result.success and np.isfinite(result.x).all()
 
 
 def test_a_false_zero_is_no_evidence_when_the_budget_ends(solve):
-    result = solve(scalar, np.array(0.0), (3, 1.0), maxfev=1)
+    result = solve(scalar, np.array(0.0), (3,), maxfev=1)
     assert result.status == Status.MAX_EVALS and result.stationarity == np.inf
+
+
+def scaled(x, scale):
+    return scale * jnp.sum((x - 1) ** 2)
 
 
 @pytest.mark.parametrize("scale", [1e8, 1e-8, 1e30, 1e-30])
 def test_units_of_f_do_not_matter(solve, scale):
-    result = solve(planar, np.zeros(2), (9, scale))
+    result = solve(scaled, np.zeros(3), (scale,))
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
