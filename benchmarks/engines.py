@@ -10,12 +10,10 @@ import optimistix
 
 import jaxbfgs
 from benchmarks.common import machine, race, table
+from benchmarks.peers import own_job
 from benchmarks.speed import SUITE
 from jaxbfgs import problems
-from jaxbfgs._api.options import Options, defaults
-from jaxbfgs._api.task import build_job
 from jaxbfgs._batch.program import Batch
-from jaxbfgs._objective.layout import leaves_and_layout
 
 
 def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[str, Any]]]:
@@ -34,8 +32,7 @@ def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[st
 
 def _automatic_engine(fun: Any, x0: np.ndarray, args: tuple[Any, ...]) -> str:
     """The engine that ``"auto"`` picks when all trials share ``args``."""
-    leaves, layout = leaves_and_layout(x0, "x0")
-    job = build_job(fun, layout, leaves, args, None, defaults(Options))
+    job = own_job(fun, x0, args)
     return "pool" if job.width("auto", Batch.of(job.task)) else "sequence"
 
 

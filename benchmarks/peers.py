@@ -21,6 +21,7 @@ import scipy.optimize
 from benchmarks.common import CORES
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.task import build_job
+from jaxbfgs._batch.program import Job
 from jaxbfgs._objective.layout import leaves_and_layout
 
 Function = Callable[..., Any]
@@ -61,12 +62,17 @@ def optax_lbfgs(fun: Function, f_target: float) -> Function:
     return lambda x0: fun(jax.lax.while_loop(going, step, (x0, optimizer.init(x0), True, 0))[0])
 
 
+def own_job(fun: Function, x0: Any, args: tuple[Any, ...] = (), **options: Any) -> Job:
+    """The job that `jaxbfgs.minimize` would run."""
+    leaves, layout = leaves_and_layout(x0, "x0")
+    return build_job(fun, layout, leaves, args, None, defaults(Options) | options)
+
+
 def own_plain(fun: Function, f_target: float) -> Function:
     """One start of our own solver, with its rule for vmap stripped, to show what the engines add."""
 
     def solve(x0: Any) -> Any:
-        leaves, layout = leaves_and_layout(x0, "x0")
-        job = build_job(fun, layout, leaves, (), None, defaults(Options) | {"f_target": f_target})
+        job = own_job(fun, x0, f_target=f_target)
         return job.program.solve(job.task).fun
 
     return solve
