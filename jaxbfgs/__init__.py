@@ -10,6 +10,7 @@ from jaxbfgs._api.line_search import LineSearchResult, line_search
 from jaxbfgs._api.minimize import minimize, minimize_batch
 from jaxbfgs._api.separate import separate, separate_batch
 from jaxbfgs._api.trials import random_trials
+from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.history import History, Record
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._methods.baselines import Newton, SteepestDescent
@@ -40,8 +41,10 @@ __all__ = [
     "DFP",
     "LBFGS",
     "SR1",
+    "Bounds",
     "Broyden",
     "Bundle",
+    "Constraint",
     "Descent",
     "ExactSearch",
     "FactoredBFGS",

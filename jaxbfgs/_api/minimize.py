@@ -10,8 +10,8 @@ from jaxbfgs._api.task import build_job
 from jaxbfgs._batch.marks import mark_args
 from jaxbfgs._batch.program import PerTrial
 from jaxbfgs._batch.run import run_many, run_one
-from jaxbfgs._driver.result import Result
-from jaxbfgs._host.stepping import Iteration, can_step, run_in_steps
+from jaxbfgs._driver.result import Iteration, Result
+from jaxbfgs._host.stepping import can_step, run_in_steps
 from jaxbfgs._objective.function import as_args
 from jaxbfgs._objective.layout import as_leaves, layout_of, leaves_and_layout
 

@@ -33,6 +33,12 @@ class Options(TypedDict, total=False):
         str | Method,
         Option("bfgs", 'a name such as ``"lbfgs"`` or ``"hybrid"``, or an object like `BFGS`.'),
     ]
+    bounds: Annotated[
+        Any, Option(None, "a `Bounds`; or SciPy's, or a pair ``(lower, upper)`` for each unknown.")
+    ]
+    constraints: Annotated[
+        Any, Option((), "a list of `Constraint`, or of SciPy's constraints in any of their forms.")
+    ]
     tol: Annotated[
         Any,
         Option(
@@ -41,7 +47,7 @@ class Options(TypedDict, total=False):
             "float32. With 0 the run goes on until rounding stops it.",
         ),
     ]
-    f_target: Annotated[Any, Option(None, "stop as soon as a value is at most this.")]
+    f_target: Annotated[Any, Option(None, "stop as soon as a feasible value is at most this.")]
     maxiter: Annotated[Any, Option(None, "the most iterations.")]
     maxfev: Annotated[Any, Option(None, "the most evaluations, the first included.")]
     has_aux: Annotated[bool, Option(False, "whether ``fun`` returns ``(value, aux)``.")]

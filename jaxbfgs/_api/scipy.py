@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from jaxbfgs._api.limits import as_box
 from jaxbfgs._api.options import Options, defaults
+from jaxbfgs._api.scipy_forms import as_bounds, as_constraint, named
 from jaxbfgs._api.task import build_job
-from jaxbfgs._host.objective import PythonEvaluator
-from jaxbfgs._host.stepping import Iteration, run_in_steps
+from jaxbfgs._driver.result import Iteration
+from jaxbfgs._host.stepping import run_in_steps
 from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._objective.layout import leaves_and_layout
 from jaxbfgs._objective.oracles import from_callback
@@ -43,8 +45,8 @@ def scipy_method(
         x0: the start, a vector.
         args: further arguments of ``fun`` and ``jac``.
         jac: True if ``fun`` returns ``(value, subgradient)``, or a function for the subgradient.
-        bounds: refused.
-        constraints: refused.
+        bounds: as in `minimize`.
+        constraints: as in `minimize`. One that JAX cannot trace needs a function as its ``jac``.
         callback: ``callback(xk)`` or ``callback(intermediate_result)``; it may raise StopIteration.
         disp: whether to print the result.
         progress: as in `minimize`.
@@ -62,11 +64,6 @@ def scipy_method(
         >>> result.x.round(6).tolist()
         [2.0, 2.0]
     """
-    if bounds is not None or not (constraints is None or constraints in ((), [])):
-        raise ValueError(
-            "scipy_method takes no bounds or constraints. Add an exact penalty to fun instead, "
-            "such as 10 * max(violation, 0)."
-        )
     ignored = (*_OPTIONS, "hess", "hessp")
     if unknown := [k for k, v in options.items() if k not in ignored and v is not None]:
         message = f"Unknown solver options: {', '.join(unknown)}. Known: {', '.join(_OPTIONS)}."
@@ -86,15 +83,22 @@ def scipy_method(
 
     with jax.enable_x64(True):
         leaves, layout = leaves_and_layout(x0, "x0")
+        start = (
+            x0 if bounds is None else np.clip(x0, *as_box(as_bounds(bounds, layout), layout, None))
+        )
+        constraints = [as_constraint(*each, layout, start) for each in named(constraints).items()]
+        given |= {"bounds": bounds, "constraints": constraints}
         objective, key = from_callback(oracle) if oracle else traced, given.pop("key", None)
         job = build_job(objective, layout, leaves, (), key, defaults(Options) | given)
         if oracle and isinstance(job.task.method, Newton):
             raise ValueError("method='newton' needs a JAX function and no jac; or use 'bfgs'.")
-        evaluator = PythonEvaluator(oracle) if oracle else None
-        result = run_in_steps(job, _adapted(callback), progress, evaluator)
+        result = run_in_steps(job, _adapted(callback), progress, oracle)
     if disp:
         print(result)
     found = _as_scipy(result, "success", "status", "stationarity", "hess_inv")
+    if result.feasible is not None:
+        found.violation = found.maxcv = float(result.violation)
+        found.multipliers = tuple(map(np.array, result.multipliers))
     return OptimizeResult(found, njev=found.nfev, message=result.message)
 
 

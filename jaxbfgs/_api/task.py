@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from jaxbfgs._api import inputs
+from jaxbfgs._api.constraints import as_problem
 from jaxbfgs._api.options import Options
 from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.marks import marked_operands, per_trial, shape_of
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
+from jaxbfgs._constraints.loop import ConstrainedDriver
 from jaxbfgs._driver import samples
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
@@ -22,7 +24,7 @@ from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._numerics.checks import require
-from jaxbfgs._objective.function import make_objective
+from jaxbfgs._objective.function import make_objective, parts_of
 from jaxbfgs._objective.layout import Layout
 
 # The stopping test runs once an iteration gains this share of the tolerance.
@@ -83,7 +85,12 @@ def build_job(
     result = layout.dtype.itemsize * (2 * layout.size + square + 4) + recorded
     result += memory.size_of([value.aval for value in objective.graph.jaxpr.outvars])
     task = Task(x0, objective, method, settings, matrix, key, number)
-    return Job(Driver(record, keep_hess_inv), task, lane, result, functools.partial(_width, lane))
+    program: Any = Driver(record, keep_hess_inv)
+    problem = as_problem(objective, options["bounds"], options["constraints"], args, trials)
+    if problem is not None:
+        program, task = ConstrainedDriver(program), task._replace(objective=problem)
+        result += layout.dtype.itemsize * (problem.entries + 2)
+    return Job(program, task, lane, result, functools.partial(_width, lane))
 
 
 def default_iterations(size: int) -> int:
@@ -133,10 +140,14 @@ def lane_bytes(layout: Layout, method: Method, record: Record) -> tuple[int, int
 
 def _width(lane: int, engine: str, batch: Batch) -> int:
     roles: Task = batch.tree.unflatten(batch.roles)
-    objective = roles.objective
-    if engine == "auto" and objective.graph.jaxpr.effects:  # idle lanes would print and call too
-        return 0
-    shared = tuple(role == SHARED for role in objective.operands)
-    held, suits = choice.lockstep_costs(dataclasses.replace(objective, operands=()), shared)
-    lane += _COPIES * objective.layout.dtype.itemsize * held
+    suits = False
+    for objective in parts_of(roles)[0]:
+        if (
+            engine == "auto" and objective.graph.jaxpr.effects
+        ):  # idle lanes would print and call too
+            return 0
+        shared = tuple(role == SHARED for role in objective.operands)
+        bare = dataclasses.replace(objective, operands=(), box=None)
+        held, gains = choice.lockstep_costs(bare, shared)
+        lane, suits = lane + _COPIES * objective.layout.dtype.itemsize * held, suits or gains
     return choice.pool_width(engine, lane, suits and roles.method.suits_lockstep)

@@ -51,7 +51,7 @@ def brief(tree: Any) -> str:
 def labelled(label: str, value: Any) -> str:
     """``value`` in a column to the right of ``label``."""
     lines = [part for line in str(value).splitlines() for part in textwrap.wrap(line, _WIDTH)]
-    return f"  {label:<9}" + ("\n" + " " * 11).join(lines)
+    return f"  {label:<10}" + ("\n" + " " * 12).join(lines)
 
 
 def explain(status: Any, messages: Mapping[Any, str]) -> Any:

@@ -61,6 +61,12 @@ class Limits(NamedTuple):
         return jnp.where(self.steepest > self.least_slope, self.steepest, self.scale / self.radius)
 
     @property
+    def size(self) -> Array:
+        """Of each coordinate; near zero, the move in it that would change the value by its scale."""
+        moves = jnp.minimum(self.scale / self.slopes, self.radius)
+        return jnp.maximum(jnp.abs(self.centre.x), moves)
+
+    @property
     def slack(self) -> Array:
         """The size of each entry of a gradient that is zero but for rounding."""
         # The second bound keeps a steep penalty, once met, from excusing every other slope.
@@ -104,8 +110,7 @@ def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
         eps=eps,
         cancelled=task.objective.gradient_eps**_CANCELLED_DIGITS,
     )
-    size = jnp.maximum(jnp.abs(centre.x), jnp.minimum(scale / limits.slopes, radius))
-    return limits._replace(rounding=_ROUNDINGS * eps * size)
+    return limits._replace(rounding=_ROUNDINGS * eps * limits.size)
 
 
 def value_rounding(limits: Limits, g: Array) -> Array:

@@ -140,11 +140,12 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
         proved, stuck, active = proved & ~narrows, stuck & ~narrows, active & ~narrows
     resolution = 0.5 * limits.gap + certificate.value_rounding(limits, limits.centre.g)
     reviews = reviews._replace(
-        due=reviews.due + jnp.where(stuck, 0, attempt.support),  # each gradient cost an iteration
+        due=reviews.due + jnp.where(stuck, 0, attempt.combined),  # each cost an iteration
         value=value,
         bound=jnp.where(proved & is_new, before - 2 * resolution, reviews.bound),
         shortfall=jnp.where(is_new, attempt.shortfall, reviews.shortfall),
         confirming=reviews.confirming & ~is_new,
+        support=select(proved & is_new, attempt.support, reviews.support),
     )
     scales = run.scales.with_slope(attempt.slopes)
     run = run._replace(tally=attempt.tally, samples=attempt.samples, scales=scales, reviews=reviews)
@@ -161,7 +162,7 @@ def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
         return _conclude(task, run, proved, run.failed)
 
     flat = probes.flat_coordinates(limits, attempt.slopes)
-    doubtful = proved & ((attempt.support <= flat.size) | jnp.any(flat))
+    doubtful = proved & ((attempt.combined <= flat.size) | jnp.any(flat))
     W = metric.whitening(task, run.samples, limits, every=stuck, low=doubtful)
     unexplored = jnp.where(doubtful, metric.unexplored(limits, W, run.tally.nfev), 0)
     flats = probes.search_flats(task, run, limits, flat, unexplored, proved)

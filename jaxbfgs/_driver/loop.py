@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxbfgs._batch.program import PAUSED, RUNNING, Program
 from jaxbfgs._driver import certificate, decision, history
-from jaxbfgs._driver.result import Result, Status
+from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._driver.state import (
     Reviews,
@@ -108,6 +108,13 @@ class Driver(Program):
         active = paused & (status == PAUSED)
         return lax.cond(
             active, lambda run: decision.review(task, run, active), lambda run: run, run
+        )
+
+    def report(self, task: Task, run: Run) -> Iteration:
+        """What a callback sees of a run."""
+        best, unflatten = run.tally.best, task.objective.layout.unflatten
+        return Iteration(
+            unflatten(best.x), best.f, unflatten(best.g), run.nit, run.tally.nfev, run.tally.aux
         )
 
     def finish(self, task: Task, run: Run) -> Result:

@@ -16,6 +16,7 @@ from jaxbfgs._driver.rays import SHRINK, Plan, descends, search_ray
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._driver.state import (
     Run,
+    Support,
     Tally,
     Task,
     evaluate_and_count,
@@ -99,7 +100,8 @@ class Attempt(NamedTuple):
     shortfall: Array  # at most 1 is proof
     near: Array  # which samples are near
     slopes: Array  # the size of each entry of the nearby gradients
-    support: Array  # how many gradients it combines: n + 1 surround the point
+    combined: Array  # how many gradients: n + 1 surround the point
+    support: Support | None  # if the run keeps one
     descended: Array
     rays: Array  # how many are left
     going: Array
@@ -122,7 +124,6 @@ def seek_certificate(
     cuts it off. If no certificate is ``needed``, this only finds the nearby slopes.
     """
     size, dtype = limits.centre.x.size, limits.centre.x.dtype
-    slots = min(size + 1, run.samples.capacity)
 
     def in_new_units(attempt: Attempt) -> Attempt:
         points = attempt.samples.points
@@ -133,15 +134,15 @@ def seek_certificate(
         weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
         units = size**0.5 * jnp.maximum(weighted, known.slack)
         rows = certificate.as_rows(points, comparison, units)
-        corral, one = hull.empty(slots, size, dtype), jnp.ones((), dtype)
+        corral, one = hull.empty(run.samples.slots, size, dtype), jnp.ones((), dtype)
         start = (
             attempt._replace(slopes=slopes, near=comparison.is_near),
             _Combination(corral, rows, one, needed),
         )
-        end = lax.while_loop(
+        end, (corral, *_) = lax.while_loop(
             lambda carry: carry[1].going, lambda carry: _extend(task, known, units, *carry), start
-        )[0]
-        return end._replace(going=end.going & needed)
+        )
+        return end._replace(going=end.going & needed, support=_support_of(end, corral))
 
     start = Attempt(
         tally=run.tally,
@@ -149,12 +150,24 @@ def seek_certificate(
         shortfall=jnp.full((), jnp.inf, dtype),
         near=jnp.zeros(run.samples.capacity, bool),
         slopes=limits.steepest,
-        support=as_int32(0),
+        combined=as_int32(0),
+        support=run.reviews.support,
         descended=jnp.asarray(False),
         rays=rays,
         going=active,
     )
     return lax.while_loop(lambda attempt: attempt.going, in_new_units, start)
+
+
+def _support_of(attempt: Attempt, corral: hull.Corral) -> Support | None:
+    """The points of the corral: from the ring, or from where `_extend` saved them."""
+    if attempt.support is None:
+        return None
+    ring, tags = attempt.samples, corral.tags
+    stored = lax.map(lambda tag: get_row(ring.rows, tag), jnp.maximum(tags, 0))
+    x = attempt.support.x
+    x = jnp.where((tags == ring.capacity)[:, None], x, stored[:, : x.shape[1]])
+    return Support(x, hull.convex_weights(corral))
 
 
 def _extend(
@@ -190,6 +203,11 @@ def _extend(
     row, usable = certificate.as_rows(ray.point, ray.comparison, units), ray.comparison.is_near
     going = usable & ~ray.descended
     outgrown = max_abs(row[:-1]) > _OUTGROWN * (1 + ray.comparison.error)
+    support = attempt.support
+    if support is not None:  # the probe takes the row of a sample that the corral may still need
+        lost, oldest = corral.tags == samples.next, get_row(samples.points.x, samples.next)
+        support = support._replace(x=jnp.where(lost[:, None], oldest[None], support.x))
+        corral = corral._replace(tags=jnp.where(lost, samples.capacity, corral.tags))
     # The next ray starts at the length that would have made this one rise by half the gap.
     reached = jnp.abs(dot(row[:-1], way)) * ray.t
     combination = _Combination(
@@ -198,7 +216,7 @@ def _extend(
         ray.t * jnp.clip(lax.rsqrt(2 * reached), SHRINK[1], _GROWTH),
         going & ~outgrown,
     )
-    support = jnp.sum(corral.tags != hull.FREE, dtype=jnp.int32)
+    combined = jnp.sum(corral.tags != hull.FREE, dtype=jnp.int32)
     slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(ray.point.g), 0))
     is_first = combination.corral.residual[-1] == 1  # an empty corral takes a pivot for each sample
     attempt = Attempt(
@@ -207,6 +225,7 @@ def _extend(
         shortfall=shortfall,
         near=put_row(attempt.near, samples.next, usable, usable),
         slopes=slopes,
+        combined=combined,
         support=support,
         descended=ray.descended,
         rays=attempt.rays - 1 - jnp.where(is_first, 0, lax.div(pivots, as_int32(_RAY_PIVOTS))),

@@ -1,7 +1,7 @@
 """What a minimization returns."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     MAX_EVALS = 4
     UNBOUNDED = 5
     NONFINITE = 6
+    INFEASIBLE = 7
     STOPPED = 8
 
 
@@ -38,8 +39,34 @@ _MESSAGES = {
     Status.UNBOUNDED: "The function seems to be unbounded below. Check its sign, or add a penalty.",
     Status.NONFINITE: "The value at x0, or every gradient near it, is NaN or infinite. "
     "Check x0 and the data, and start inside the function's domain.",
+    Status.INFEASIBLE: "No feasible point was found, and x is a stationary point of the violation. "
+    "Check that the constraints agree; if they are not convex, try other starts.",
     Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
 }
+
+
+class Iteration(NamedTuple):
+    """What a callback gets: the best point so far, and the cost. The fields are as in `Result`."""
+
+    x: Any
+    fun: Array
+    jac: Any
+    nit: Array
+    nfev: Array
+    aux: Any
+
+
+class _ZeroIfAbsent:
+    """A field that reads as zeros like ``fun`` when it is None, and then is no leaf of the pytree."""
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        if result is None:  # the dataclass asks for the default
+            return None
+        stored = result.__dict__["violation"]
+        return jnp.zeros_like(result.fun) if stored is None else stored
+
+    def __set__(self, result: Any, value: Any) -> None:
+        result.__dict__["violation"] = value
 
 
 @pytree_dataclass
@@ -47,7 +74,8 @@ class Result:
     """The outcome of a run, as a pytree. From a batch, every field has a leading axis of trials.
 
     Attributes:
-        x: the best point evaluated, in the structure and dtype of ``x0``.
+        x: the best point evaluated, in the structure and dtype of ``x0``. With constraints, the best
+            feasible one, or else the least infeasible.
         fun: the value there.
         jac: a subgradient there, in the structure of ``x0``.
         hess_inv: the last approximate inverse Hessian over the flattened ``x``, or None.
@@ -58,6 +86,10 @@ class Result:
         stationarity: what is left when nearby gradients cancel, scaled so that ``tol`` is its bound.
         aux: the auxiliary output at ``x``, with ``has_aux``.
         history: a `History`, if one was asked for.
+        violation: the most by which a constraint misses a limit at ``x``, in its own units.
+        multipliers: an array for each constraint ``g``, such that ``fun + sum(multiplier * g)`` is
+            stationary within the bounds: positive at an upper limit, and negative at a lower.
+        feasible: whether the constraints hold at ``x`` to their rounding; None if there are none.
     """
 
     x: Any
@@ -71,6 +103,12 @@ class Result:
     stationarity: Array
     aux: Any
     history: History | None
+    violation: Array = _ZeroIfAbsent()  # type: ignore[assignment]
+    multipliers: tuple[Array, ...] = ()
+    feasible: Array | None = None
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        self.__dict__.update({"violation": None, "multipliers": (), "feasible": None} | stored)
 
     @property
     def message(self) -> Any:
@@ -78,7 +116,7 @@ class Result:
         return explain(self.status, _MESSAGES)
 
     def best(self) -> "Result":
-        """The trial of lowest finite value."""
+        """The feasible trial of lowest finite value; if there is none, the least infeasible."""
         if jnp.ndim(self.fun) == 0:
             return self
         lowest = _lowest
@@ -93,7 +131,15 @@ class Result:
         """A few lines on the statuses, values and costs of all trials."""
         status, fun, nit, nfev = map(to_host, (self.status, self.fun, self.nit, self.nfev))
         lines = status_lines(status, Status)
-        finite = fun[np.isfinite(fun)]
+        feasible: Any = True
+        if self.feasible is not None:
+            feasible = to_host(self.feasible)
+            lines.append(
+                f"{'feasible':<18}{feasible.sum():,} ({feasible.mean():.1%}); "
+                f"violation from {to_host(self.violation).min():.2g} "
+                f"to {to_host(self.violation).max():.2g}"
+            )
+        finite = fun[np.isfinite(fun) & feasible]
         if finite.size:
             names = ("best", "10%", "median", "90%", "worst")
             levels = np.quantile(finite, [0, 0.1, 0.5, 0.9, 1], method="nearest")
@@ -117,6 +163,7 @@ class Result:
             "status": status.name,
             "success": bool(self.success),
             "fun": f"{float(self.fun):.12g}",
+            **({} if self.feasible is None else {"violation": f"{float(self.violation):.3g}"}),
             "x": brief(self.x),
             "nit": int(self.nit),
             "nfev": int(self.nfev),
@@ -137,6 +184,11 @@ def _is_spread(values: Any) -> bool:
 @jax.jit
 def _lowest(results: Result) -> Result:
     values = jnp.ravel(results.fun)
-    index = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+    usable = jnp.isfinite(values)
+    if results.feasible is not None:
+        feasible = usable & jnp.ravel(results.feasible)
+        values = jnp.where(feasible.any(), values, jnp.ravel(results.violation))
+        usable = jnp.where(feasible.any(), feasible, jnp.isfinite(values))
+    index = jnp.argmin(jnp.where(usable, values, jnp.inf))
     where = jnp.unravel_index(index, results.fun.shape)
     return jax.tree.map(lambda leaf: leaf[where], results)

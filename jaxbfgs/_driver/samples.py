@@ -36,6 +36,11 @@ class Samples(NamedTuple):
         return len(self.rows) - 1
 
     @property
+    def slots(self) -> int:
+        """The most samples that a certificate combines."""
+        return min(self.rows.shape[1] // 2 + 1, self.capacity)
+
+    @property
     def points(self) -> Point:
         """The evaluations, stacked."""
         size = self.rows.shape[1] // 2

@@ -1,6 +1,6 @@
 """The inputs and the state of a run, and the bookkeeping of each evaluation and iteration."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,24 @@ def default_tol(eps: float) -> float:
     return min(max(1e-8, 100 * eps), 0.1)
 
 
+class Observer(Protocol):
+    """How a layer over the driver follows a run whose objective it has built.
+
+    It sees every evaluation, and keeps what it needs in ``Tally.notes``.
+    """
+
+    projects: bool  # whether an evaluation may return another point than the one asked for
+
+    def observe(self, notes: Any, point: Point, aux: Any, is_best: Array, active: Flag) -> Any:
+        """The notes after an evaluation, which counts if ``active``."""
+
+    def interrupts(self, notes: Any) -> Array:
+        """Whether the run must pause before its next evaluation."""
+
+    def shown(self, aux: Any) -> Point:
+        """What the history shows of the evaluation that gave ``aux``."""
+
+
 class Task(NamedTuple):
     """The inputs of one trial."""
 
@@ -42,6 +60,7 @@ class Task(NamedTuple):
     hess_inv0: Array | None
     key: Array | None  # raw key data, if anything is random
     number: Any  # the trial's number, if the key is shared
+    observer: Observer | None = None
 
     @property
     def solver(self) -> Method:
@@ -51,7 +70,8 @@ class Task(NamedTuple):
     def context(self) -> Context:
         """What the method sees of the task."""
         key = None if self.key is None else as_key(self.key, self.number)
-        return Context(self.objective.hessian, self.hess_inv0, key)
+        projects = self.observer is not None and self.observer.projects
+        return Context(self.objective.hessian, self.hess_inv0, key, projects)
 
 
 class Tally(NamedTuple):
@@ -63,6 +83,7 @@ class Tally(NamedTuple):
     stop_value: Array  # the value that ends the run: f_target, or one so low that f is unbounded
     nfev: Array
     log: history.Log | None
+    notes: Any = None  # the observer's
 
 
 class Scales(NamedTuple):
@@ -87,6 +108,19 @@ class Scales(NamedTuple):
         return self._replace(slopes=jnp.maximum(kept * self.slopes, sizes))
 
 
+class Support(NamedTuple):
+    """The points whose gradients a certificate combines, and their convex weights."""
+
+    x: Array
+    weights: Array
+
+    @classmethod
+    def none(cls, samples: Samples) -> "Support":
+        """With no weight, and room for any certificate from these ``samples``."""
+        rows = samples.points.x[: samples.slots]
+        return cls(jnp.zeros_like(rows), jnp.zeros(len(rows), rows.dtype))
+
+
 class Reviews(NamedTuple):
     """What a run remembers from one review to the next."""
 
@@ -101,6 +135,7 @@ class Reviews(NamedTuple):
     widening: Array  # the multiple of the gap at which the next probes look for descent
     confirming: Array  # whether the last restart was only to confirm it
     hess_inv: Array | None  # from before that restart, if the result is to have one
+    support: Support | None = None  # of the last certificate, if a layer over the driver wants it
 
     @classmethod
     def none(cls, f: Array, hess_inv: Array | None) -> "Reviews":
@@ -148,24 +183,31 @@ def evaluate_and_count(
     """Evaluate at ``x``, and count it if ``active``. It is the best point if it gains ``margin``."""
     point, aux = evaluate(task, x, direction, tally.nfev)
     lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.stop_value))
-    best, aux = select(lower & (point.f > -jnp.inf), (point, aux), (tally.best, tally.aux))
-    log = history.add_evaluation(tally.log, tally.nfev, point.f, active)
-    lowest = jnp.where(lower, point.f, tally.lowest)
-    return Tally(best, aux, lowest, tally.stop_value, tally.nfev + as_int32(active), log), point
+    is_best, notes, shown = lower & (point.f > -jnp.inf), None, point
+    if task.observer is not None:
+        notes = task.observer.observe(tally.notes, point, aux, is_best, active)
+        shown = task.observer.shown(aux)
+    best, aux = select(is_best, (point, aux), (tally.best, tally.aux))
+    log = history.add_evaluation(tally.log, tally.nfev, shown.f, active)
+    lowest, nfev = jnp.where(lower, point.f, tally.lowest), tally.nfev + as_int32(active)
+    return Tally(best, aux, lowest, tally.stop_value, nfev, log, notes), point
 
 
 def may_evaluate(task: Task, tally: Tally) -> Array:
     """Whether the budget and the target leave a reason to evaluate again."""
-    return (tally.lowest > tally.stop_value) & (tally.nfev < task.settings.maxfev)
+    may = (tally.lowest > tally.stop_value) & (tally.nfev < task.settings.maxfev)
+    return may if task.observer is None else may & ~task.observer.interrupts(tally.notes)
 
 
 def count_iteration(task: Task, run: Run, point: Point, t: Array, active: Array) -> Run:
     """Count an iteration that ended at ``point``, if ``active``."""
-    nit, log, method = run.nit + as_int32(active), run.tally.log, task.method
+    nit, log, monotone = run.nit + as_int32(active), run.tally.log, task.method.safeguards
     if log is not None:
+        if task.observer is not None:
+            point, monotone = task.observer.shown(run.tally.aux), False
         matrix = None if log.rows.spectrum is None else task.solver.hess_inv(run.state)
         nfev = run.tally.nfev
-        log = history.add_iteration(log, nit, point, nfev, t, matrix, method.safeguards, active)
+        log = history.add_iteration(log, nit, point, nfev, t, matrix, monotone, active)
     return run._replace(nit=nit, tally=run.tally._replace(log=log))
 
 

@@ -68,16 +68,15 @@ class Loop:
 
     def __call__(self, runtime: Runtime, *inputs: Any) -> Sequence[Any]:
         tested, fixed, carry = _split_loop(self.equation, inputs)
-        objective = runtime.evaluator.objective if self.makes_requests else None
-        compile_cost = _COMPILATION * (self.size + (0 if objective is None else objective.size))
-        can_compile = objective is not None or not self.makes_requests
+        objectives = runtime.evaluator.objectives if self.makes_requests else ()
+        compile_cost = _COMPILATION * (self.size + sum(each.size for each in objectives or ()))
         host_work = runtime.host_work[self]
         if host_work <= compile_cost:
             host_work = max(host_work - self.entry, 0)
         while self.condition(runtime, *tested, *carry)[0]:
-            if host_work > compile_cost and can_compile:
-                kernel = _kernel(self, signature_of(objective))
-                outputs = kernel(*jax.tree.leaves(objective), *tested, *fixed, *carry)
+            if host_work > compile_cost and objectives is not None:
+                kernel = _kernel(self, signature_of(objectives))
+                outputs = kernel(*jax.tree.leaves(objectives), *tested, *fixed, *carry)
                 carry = list(map(to_host, outputs))
                 runtime.work += self.entry
                 break
@@ -94,22 +93,22 @@ def _kernel(loop: Loop, signature: Signature) -> Kernel:
     operands = jax.tree.leaves(examples_of(signature))
 
     def run(*leaves: Any) -> Sequence[Any]:
-        objective = signature[0].unflatten(leaves[: len(operands)])
-        return _with_objective(objective, loop.equation, *leaves[len(operands) :])
+        objectives = signature[0].unflatten(leaves[: len(operands)])
+        return _with_objectives(objectives, loop.equation, *leaves[len(operands) :])
 
     inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in loop.equation.invars]
     return Kernel(run, *operands, *inputs)
 
 
-def _with_objective(objective: Objective, equation: Any, *inputs: Any) -> Sequence[Any]:
-    """Trace ``equation`` again, with ``objective`` in place of the requests."""
+def _with_objectives(objectives: Sequence[Objective], equation: Any, *inputs: Any) -> Sequence[Any]:
+    """Trace ``equation`` again, with ``objectives`` in place of the requests."""
     name, params = equation.primitive.name, equation.params
 
     def run(jaxpr: Any, *inputs: Any) -> list[Any]:
-        return replay(jaxpr, inputs, functools.partial(_with_objective, objective))
+        return replay(jaxpr, inputs, functools.partial(_with_objectives, objectives))
 
     if equation.primitive is REQUEST:
-        return answer(objective, params["name"], *inputs)
+        return answer(objectives[params["question"].part], params["question"], *inputs)
     if not makes_requests(equation):
         return evaluate_equation(equation, *inputs)
     if name == "cond":

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as jex
@@ -11,15 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
+from jaxbfgs._batch.kernels import Signature, signature_of
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._objective.layout import Layout
 
-# In a jaxpr, a request to the objective. `answer` says what each name means.
+# In a jaxpr, a request to an objective. `answer` says what each `Question` means.
 REQUEST = jex.Primitive("jaxbfgs_request")
 REQUEST.multiple_results = True
-REQUEST.def_abstract_eval(lambda *_, name, avals: avals)
+REQUEST.def_abstract_eval(lambda *_, question, avals: avals)
+
+
+class Question(NamedTuple):
+    """What a request asks."""
+
+    name: str  # "evaluate" or "hessian"
+    part: int  # which of the run's objectives: the function is 0, and its constraints are 1
+    inputs: Any  # the structure of the arguments
 
 
 @jax.tree_util.register_static
@@ -27,6 +35,7 @@ REQUEST.def_abstract_eval(lambda *_, name, avals: avals)
 class Placeholder:
     """All that the solver knows of an `Objective`. Its evaluations are requests in the trace."""
 
+    part: int
     layout: Layout
     ties: str
     eps: float
@@ -35,19 +44,23 @@ class Placeholder:
     aux_avals: tuple[Any, ...]
 
     @classmethod
-    def of(cls, objective: Objective) -> "Placeholder":
-        """The one for ``objective``."""
+    def of(cls, part: int, objective: Objective) -> "Placeholder":
+        """The one for ``objective``, which is number ``part`` of its run."""
         graph = objective.graph
         aux = graph.out_tree.children()[1], tuple(v.aval for v in graph.jaxpr.outvars[1:])
-        return cls(objective.layout, objective.ties, objective.eps, objective.gradient_eps, *aux)
+        roundings = objective.eps, objective.gradient_eps
+        return cls(part, objective.layout, objective.ties, *roundings, *aux)
 
-    def _request(self, name: str, inputs: Sequence[Array], shape: Any, *more: Any) -> list[Array]:
+    def _request(self, name: str, inputs: Sequence[Any], shape: Any, *more: Any) -> list[Array]:
         first = jax.core.ShapedArray(shape, self.layout.dtype)
-        return REQUEST.bind(*inputs, name=name, avals=(first, *more))
+        leaves, tree = jax.tree.flatten(inputs)
+        return REQUEST.bind(*leaves, question=Question(name, self.part, tree), avals=(first, *more))
 
-    def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
+    def evaluate(
+        self, x: Array, direction: Array, key: Array | None = None, last: Array | None = None
+    ) -> tuple[Point, Any]:
         """As `Objective.evaluate`."""
-        inputs = jax.tree.leaves((x, None if self.ties == "autodiff" else direction, key))
+        inputs = x, None if self.ties == "autodiff" else direction, key, last
         both, *aux = self._request("evaluate", inputs, (x.size + 1,), *self.aux_avals)
         return Point(x, both[-1], both[:-1]), self.aux_tree.unflatten(aux)
 
@@ -56,11 +69,12 @@ class Placeholder:
         return self._request("hessian", [x], 2 * x.shape)[0]
 
 
-def answer(objective: Objective, name: str, x: Array, *rest: Array) -> list[Array]:
+def answer(objective: Objective, question: Question, *inputs: Array) -> list[Array]:
     """The outputs of a request. Value and gradient share one array, as each costs a transfer."""
-    if name == "hessian":
-        return [objective.hessian(x)]
-    point, aux = objective.evaluate(x, *(rest or [x]))
+    if question.name == "hessian":
+        return [objective.hessian(*inputs)]
+    x, direction, *rest = question.inputs.unflatten(inputs)
+    point, aux = objective.evaluate(x, x if direction is None else direction, *rest)
     return [jnp.append(point.g, point.f), *jax.tree.leaves(aux)]
 
 
@@ -71,11 +85,9 @@ def to_host(value: Any) -> Any:
 
 
 @cached
-def _jitted(name: str, signature: Signature) -> Callable[..., list[Array]]:
-    objective = examples_of(signature)
-
-    def evaluate(operands: tuple[Any, ...], *inputs: Array) -> list[Array]:
-        return answer(dataclasses.replace(objective, operands=operands), name, *inputs)
+def _jitted(question: Question, signature: Signature) -> Callable[..., list[Array]]:
+    def evaluate(leaves: list[Any], *inputs: Array) -> list[Array]:
+        return answer(signature[0].unflatten(leaves), question, *inputs)
 
     return jax.jit(evaluate)
 
@@ -85,32 +97,36 @@ def _arranger(signature: Signature) -> Callable[[Objective], Objective]:
     return jax.jit(lambda objective: objective.laid_out())
 
 
+Oracle = Callable[[np.ndarray], tuple[Any, Any]]
+
+
 class Evaluator:
-    """Answers the requests of one run, from code that is compiled for the objective alone.
+    """Answers the requests of one run, from code that is compiled for each objective alone.
+
+    An ``oracle``, a Python function ``x -> (value, gradient)`` of NumPy vectors, answers for the first.
 
     Attributes:
-        objective: with its data on the device; None if it cannot be compiled into a loop.
+        objectives: with their data on the device; None if they cannot be compiled into a loop.
     """
 
-    def __init__(self, objective: Objective) -> None:
-        objective = jax.device_put(objective)
-        if objective.gains_from_layout:
-            objective = _arranger(signature_of(objective))(objective)
-        self.objective: Objective | None = objective
-        self._operands, signature = objective.operands, signature_of(objective)
-        self._function = functools.cache(lambda name: _jitted(name, signature))
+    def __init__(self, objectives: Sequence[Objective], oracle: Oracle | None = None) -> None:
+        first, *others = jax.device_put(list(objectives))
+        if first.gains_from_layout:
+            first = _arranger(signature_of(first))(first)
+        parts = first, *others
+        self.objectives = None if oracle else parts
+        self._oracle, self._errors = oracle, np.geterr()
 
-    def __call__(self, name: str, *inputs: Any) -> list[Any]:
-        return list(map(to_host, self._function(name)(self._operands, *inputs)))
+        @functools.cache
+        def function(question: Question) -> Callable[..., list[Array]]:
+            part = parts[question.part]
+            return functools.partial(_jitted(question, signature_of(part)), jax.tree.leaves(part))
 
+        self._function = function
 
-class PythonEvaluator(Evaluator):
-    """Answers from a Python function ``x -> (value, gradient)`` of NumPy vectors."""
-
-    def __init__(self, oracle: Callable[[np.ndarray], tuple[Any, Any]]) -> None:
-        self.objective, self._oracle, self._errors = None, oracle, np.geterr()
-
-    def __call__(self, name: str, *inputs: Any) -> list[Any]:
+    def __call__(self, question: Question, *inputs: Any) -> list[Any]:
+        if self._oracle is None or question.part:
+            return list(map(to_host, self._function(question)(*inputs)))
         with np.errstate(**self._errors):
             value, gradient = self._oracle(inputs[0].copy())
         return [np.append(gradient, value).astype(inputs[0].dtype)]

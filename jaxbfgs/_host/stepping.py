@@ -8,36 +8,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.memory import size_of
 from jaxbfgs._batch.program import RUNNING, Job
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
 from jaxbfgs._driver.loop import Driver
-from jaxbfgs._driver.result import Result, Status
+from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import NEVER, Run, Task
 from jaxbfgs._host.control import Runtime
-from jaxbfgs._host.objective import Evaluator, Placeholder, to_host
+from jaxbfgs._host.objective import Evaluator, Oracle, Placeholder, to_host
 from jaxbfgs._host.translation import jaxprs_translate, on_host
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
+from jaxbfgs._objective.function import parts_of
 
 # The factor by which a slice may be longer than the last.
 _GROWTH = 4
 # Each slice copies the run. A second more for this many bytes keeps that to a fifth of the time.
 _BYTES_A_SECOND = 2e8
-
-
-class Iteration(NamedTuple):
-    """What a callback gets: the best point so far, and the cost. The fields are as in `Result`."""
-
-    x: Any
-    fun: Array
-    jac: Any
-    nit: Array
-    nfev: Array
-    aux: Any
 
 
 class _Phases(NamedTuple):
@@ -48,13 +37,6 @@ class _Phases(NamedTuple):
     handle_pause: Callable[..., Run]
     report: Callable[..., Iteration]
     finish: Callable[..., Result]
-
-
-def _report(task: Task, run: Run) -> Iteration:
-    best, unflatten = run.tally.best, task.objective.layout.unflatten
-    return Iteration(
-        unflatten(best.x), best.f, unflatten(best.g), run.nit, run.tally.nfev, run.tally.aux
-    )
 
 
 def _in_jax(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any]:
@@ -76,7 +58,7 @@ def _phases(driver: Driver, signature: Signature, prepare: Callable[..., Any]) -
         init,
         prepare(driver.run_steps, task, run, np.int32(0))[0],
         prepare(lambda task, run: driver.handle_pause(task, run, jnp.asarray(True)), task, run)[0],
-        prepare(_report, task, run)[0],
+        prepare(driver.report, task, run)[0],
         prepare(driver.finish, task, run)[0],
     )
 
@@ -91,13 +73,14 @@ def run_in_steps(
     job: Job,
     callback: Callable[[Iteration], Any] | None,
     progress: bool | None,
-    evaluator: Evaluator | None = None,
+    oracle: Oracle | None = None,
 ) -> Result:
-    """The result of a job that `can_step`, whose objective ``evaluator`` may answer for."""
+    """The result of a job that `can_step`, whose objective ``oracle`` may answer for."""
     driver, task, device = job.program, job.task, _device_of(job.task)
-    runtime = Runtime(evaluator or Evaluator(task.objective))
+    objectives, rebuild = parts_of(task)
+    runtime = Runtime(Evaluator(objectives, oracle))
     if jaxprs_translate():
-        task = task._replace(objective=Placeholder.of(task.objective))  # type: ignore[arg-type]
+        task = rebuild([Placeholder.of(*each) for each in enumerate(objectives)])
     task = jax.tree.map(to_host, task)
     phases = _phases(driver, signature_of(task), on_host if jaxprs_translate() else _in_jax)
     maxiter = int(task.settings.maxiter)

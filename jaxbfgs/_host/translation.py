@@ -71,7 +71,7 @@ class _Writer:
         size = max(atom.aval.size for atom in [*equation.invars, *equation.outvars])
         unpacks, work = equation.primitive.multiple_results, 1 + size // ELEMENTS
         if equation.primitive is REQUEST:
-            asked = [self.constant(params["name"]), *inputs]
+            asked = [self.constant(params["question"]), *inputs]
             expression, work = f"runtime.evaluator({', '.join(asked)})", work + DISPATCH
         elif (block := self.control(equation)) is not None:
             expression, work = self.call(block, ["runtime", *inputs]), 1

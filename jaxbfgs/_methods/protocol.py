@@ -17,6 +17,7 @@ class Context(NamedTuple):
     hessian: Callable[[Array], Array]
     hess_inv0: Array | None
     key: Array | None
+    projects: bool = False  # whether an evaluation may return another point than the trial
 
 
 class Step(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxbfgs._methods.bfgs import BFGS
 from jaxbfgs._methods.factored import FactoredBFGS
 from jaxbfgs._methods.protocol import Context, Method, Step
-from jaxbfgs._numerics.arrays import Flag, matmul, norm, product
+from jaxbfgs._numerics.arrays import Flag, both, matmul, norm, product
 from jaxbfgs._numerics.records import pytree_dataclass
 from jaxbfgs._objective.function import Point
 
@@ -72,7 +72,13 @@ class Rescaled(Method):
         self, context: Context, state: Coordinates, active: Flag
     ) -> tuple[Coordinates, Step]:
         inner, step = self.method.advance(_context(context, state), state.inner, active)
-        return state._replace(inner=inner), step._replace(sample=state.last)
+        state = state._replace(inner=inner)
+        if context.projects:  # the method knows only the z that it asked for, so the origin moves
+            arrived = self.iterate(state)
+            moved = both(active, arrived.f == state.last.f)
+            shift = jnp.where(moved, state.last.x - arrived.x, 0)
+            state = state._replace(origin=state.origin + shift)
+        return state, step._replace(sample=state.last)
 
     def hess_inv(self, state: Coordinates) -> Array:
         return _congruent(state.T.T, self.method.hess_inv(state.inner))

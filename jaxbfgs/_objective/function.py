@@ -1,6 +1,7 @@
 """The objective as the solvers see it: a flat vector in, a value and a subgradient out."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,12 +30,13 @@ class Point(NamedTuple):
 
 @pytree_dataclass
 class Objective:
-    """A traced function with its data and its rule for ties."""
+    """A traced function with its data, its rule for ties, and any box that it is confined to."""
 
     operands: tuple[Any, ...]
     graph: Graph = static()
     layout: Layout = static()
     ties: str = static()
+    box: tuple[Any, Any] | None = None
 
     @property
     def eps(self) -> float:
@@ -51,8 +53,16 @@ class Objective:
         """About how many operations a value and a gradient take."""
         return 3 * self.graph.size
 
-    def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
-        """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties."""
+    def evaluate(
+        self, x: Array, direction: Array, key: Array | None = None, last: Array | None = None
+    ) -> tuple[Point, Any]:
+        """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties.
+
+        ``last`` takes the place of the last operand.
+        """
+        if last is not None:
+            given = dataclasses.replace(self, operands=(*self.operands[:-1], last))
+            return given.evaluate(x, direction, key)
         if self.ties == "autodiff":
             (f, aux), g = self._autodiff(x)
             return Point(x, f, g), aux
@@ -70,7 +80,8 @@ class Objective:
 
         def nearby() -> Array:
             radius = self.layout.eps**0.5 * (norm(x) + 1)
-            return self._autodiff(x + radius * unit(unit(direction) + 1e-4 * second))[1]
+            beside = x + radius * unit(unit(direction) + 1e-4 * second)
+            return self._autodiff(beside if self.box is None else jnp.clip(beside, *self.box))[1]
 
         if "while" in self.graph.primitives or not jaxprs_replay():
             return Point(x, f, nearby()), aux
@@ -91,7 +102,7 @@ class Objective:
         if not self.gains_from_layout:
             return self
         graph, operands = with_long_rows(self.graph, self.operands)
-        return Objective(operands, graph, self.layout, self.ties)
+        return dataclasses.replace(self, operands=operands, graph=graph)
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives, by autodiff."""
@@ -113,6 +124,17 @@ class Objective:
         # Reverse mode cannot pass through a while loop. Forward mode can, at n times the cost.
         g, both = jax.jacfwd(twice, has_aux=True)(x)
         return both, g
+
+
+def parts_of(tree: Any) -> tuple[list[Objective], Callable[[Sequence[Any]], Any]]:
+    """The objectives in ``tree``, and a function that rebuilds it with others in their places."""
+    leaves, structure = jax.tree.flatten(tree, lambda node: isinstance(node, Objective))
+
+    def rebuild(parts: Sequence[Any]) -> Any:
+        given = iter(parts)
+        return structure.unflatten(next(given) if isinstance(a, Objective) else a for a in leaves)
+
+    return [leaf for leaf in leaves if isinstance(leaf, Objective)], rebuild
 
 
 def _plain(output: Any, layout: Layout) -> tuple[Array, Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbfgs._numerics.arrays import matmul
 from jaxbfgs._objective.function import Objective, check_ties, make_objective
 from jaxbfgs._objective.layout import as_leaves, leaves_and_layout, leaves_like
 
@@ -88,26 +89,41 @@ def from_callback(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array
     """
 
     def call(x: Any, *args: Any) -> tuple[Array, Any]:
-        leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, args)))
-        given = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        point = jax.tree.unflatten(tree, given)[0]
-        real = jax.ShapeDtypeStruct((), jnp.finfo(given[0].dtype).dtype)
-        wanted, returned = jax.tree.flatten((real, point))
-        x64 = jax.enable_x64.value
-
-        # The data travel as bytes. JAX may call from a thread in which float64 is off, and would
-        # then round them both ways.
-        def on_host(*raw: Any) -> list[np.ndarray]:
-            x, args = jax.tree.unflatten(tree, map(_from_bytes, map(np.asarray, raw), given))
-            with jax.enable_x64(x64):
-                outputs = jax.tree.leaves(_checked(oracle(x, *args), x))
-            return [_to_bytes(np.asarray(a, s.dtype)) for a, s in zip(outputs, wanted, strict=True)]
-
-        shapes = [jax.ShapeDtypeStruct((s.size * s.dtype.itemsize,), np.uint8) for s in wanted]
-        raw = jax.pure_callback(on_host, shapes, *map(_to_bytes, leaves), vmap_method="sequential")
-        return jax.tree.unflatten(returned, map(_from_bytes, raw, wanted))
+        x, args = jax.tree.map(jnp.asarray, (x, args))
+        real = jax.ShapeDtypeStruct((), jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype)
+        return _call_back(lambda x, *args: _checked(oracle(x, *args), x), (real, x), x, *args)
 
     return with_subgradient(call)
+
+
+def from_jacobian(
+    oracle: Callable[..., tuple[Any, Any]], x: Array, shape: tuple[int, ...]
+) -> Array:
+    """An array of ``shape`` from NumPy code ``x -> (value, Jacobian)``, for a vector ``x``."""
+    like = [jax.ShapeDtypeStruct(each, x.dtype) for each in (shape, (*shape, x.size))]
+    value, jacobian = _call_back(oracle, like, jax.lax.stop_gradient(x))
+    return value + matmul(jacobian, x - jax.lax.stop_gradient(x))
+
+
+def _call_back(function: Callable[..., Any], like: Any, *inputs: Any) -> Any:
+    """``function(*inputs)`` on NumPy arrays, whose outputs have the shapes and types of ``like``."""
+    (leaves, tree), (wanted, returned) = jax.tree.flatten(inputs), jax.tree.flatten(like)
+    given, wanted = (
+        [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each] for each in (leaves, wanted)
+    )
+    x64 = jax.enable_x64.value
+
+    # The data travel as bytes. JAX may call from a thread in which float64 is off, and would then
+    # round them both ways.
+    def on_host(*raw: Any) -> list[np.ndarray]:
+        inputs = jax.tree.unflatten(tree, map(_from_bytes, map(np.asarray, raw), given))
+        with jax.enable_x64(x64):
+            outputs = jax.tree.leaves(function(*inputs))
+        return [_to_bytes(np.asarray(a, s.dtype)) for a, s in zip(outputs, wanted, strict=True)]
+
+    shapes = [jax.ShapeDtypeStruct((s.size * s.dtype.itemsize,), np.uint8) for s in wanted]
+    raw = jax.pure_callback(on_host, shapes, *map(_to_bytes, leaves), vmap_method="sequential")
+    return jax.tree.unflatten(returned, map(_from_bytes, raw, wanted))
 
 
 def _to_bytes(array: Any) -> Any:

@@ -1,20 +1,44 @@
 """Test problems with known optima.
 
-Each function returns a `Problem`, which is used as ``minimize(p.fun, p.x0, p.args)``.
-Throughout, ``n`` is the number of unknowns.
+Each function returns a `Problem`, which is used as ``minimize(p.fun, p.x0, p.args)``. A constrained
+one also needs ``bounds=p.bounds, constraints=p.constraints``. Throughout, ``n`` is the number of unknowns.
 
 In the chained problems of Haarala, *Large-Scale Nonsmooth Optimization*, ``a`` and ``b`` are ``x_i``
 and ``x_{i+1}``. In the regressions the residuals are ``y - x_1 - X x_rest``; without ``X`` and ``y``
 they make up ``20 n`` rows, and their optima come from linear programs.
 
 Attributes:
-    NAMES: the names that `get` knows.
+    NAMES: the names of the unconstrained problems, for `get`.
+    CONSTRAINED: those of the others.
     HAARALA: those of Haarala's ten scalable problems.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 
+from jaxbfgs.problems._constrained import (
+    ball_misses_plane,
+    basis_pursuit,
+    box_misses_sphere,
+    boxed_l1_fit,
+    constrained_rosenbrock,
+    cvar_limit,
+    disjoint_discs,
+    l1_ball_projection,
+    l1_on_sphere,
+    least_cvar,
+    linear_on_l2_ball,
+    linear_on_max_ball,
+    matrix_game,
+    monotone_minimax_fit,
+    nearest_semidefinite,
+    nonnegative_least_squares,
+    rayleigh_quotient,
+    redundant_equalities,
+    spectral_ball,
+    tangent_discs,
+)
 from jaxbfgs.problems._haarala import (
     active_faces,
     brown2,
@@ -27,6 +51,8 @@ from jaxbfgs.problems._haarala import (
     maxq,
     mxhilb,
 )
+from jaxbfgs.problems._hock_schittkowski import NUMBERS as _NUMBERS
+from jaxbfgs.problems._hock_schittkowski import hock_schittkowski
 from jaxbfgs.problems._papers import (
     chebyshev_rosenbrock,
     eigenvalue_product,
@@ -80,7 +106,36 @@ _MAKERS: dict[str, Callable[..., Problem]] = {
     )
 }
 
+_CONSTRAINED: dict[str, Callable[..., Problem]] = {
+    f"hs{number}": functools.partial(hock_schittkowski, number) for number in _NUMBERS
+} | {
+    maker.__name__.replace("_", "-"): maker
+    for maker in (
+        nonnegative_least_squares,
+        boxed_l1_fit,
+        matrix_game,
+        monotone_minimax_fit,
+        basis_pursuit,
+        l1_ball_projection,
+        linear_on_l2_ball,
+        linear_on_max_ball,
+        least_cvar,
+        cvar_limit,
+        nearest_semidefinite,
+        spectral_ball,
+        rayleigh_quotient,
+        l1_on_sphere,
+        constrained_rosenbrock,
+        redundant_equalities,
+        tangent_discs,
+        disjoint_discs,
+        ball_misses_plane,
+        box_misses_sphere,
+    )
+}
+
 NAMES = tuple(_MAKERS)
+CONSTRAINED = tuple(_CONSTRAINED)
 HAARALA = tuple(maker.__name__.replace("_", "-") for maker in _HAARALA)
 
 
@@ -92,9 +147,10 @@ def get(name: str, n: int | None = None) -> Problem:
         >>> jaxbfgs.problems.get("maxq", 10).x0.shape
         (10,)
     """
-    maker = _MAKERS.get(name.replace("_", "-"))
+    maker = (_MAKERS | _CONSTRAINED).get(name.replace("_", "-"))
     if maker is None:
-        raise ValueError(f"Unknown problem {name!r}. The built-in ones are {', '.join(NAMES)}.")
+        known = ", ".join(NAMES + CONSTRAINED)
+        raise ValueError(f"Unknown problem {name!r}. The built-in ones are {known}.")
     if n is not None and "n" in inspect.signature(maker).parameters:
         return maker(n=n)
     problem = maker()
@@ -104,10 +160,15 @@ def get(name: str, n: int | None = None) -> Problem:
 
 
 __all__ = [
+    "CONSTRAINED",
     "HAARALA",
     "NAMES",
     "Problem",
     "active_faces",
+    "ball_misses_plane",
+    "basis_pursuit",
+    "box_misses_sphere",
+    "boxed_l1_fit",
     "brown2",
     "chained_cb3_1",
     "chained_cb3_2",
@@ -116,21 +177,38 @@ __all__ = [
     "chained_lq",
     "chained_mifflin2",
     "chebyshev_rosenbrock",
+    "constrained_rosenbrock",
+    "cvar_limit",
+    "disjoint_discs",
     "eigenvalue_product",
     "get",
+    "hock_schittkowski",
+    "l1_ball_projection",
+    "l1_on_sphere",
     "l1_regression",
+    "least_cvar",
+    "linear_on_l2_ball",
+    "linear_on_max_ball",
+    "matrix_game",
     "max_of_quadratics",
     "maxq",
     "minimax_regression",
+    "monotone_minimax_fit",
     "mxhilb",
+    "nearest_semidefinite",
     "nonconvex_partly_smooth",
+    "nonnegative_least_squares",
     "nonsmooth_chebyshev_rosenbrock_1",
     "nonsmooth_chebyshev_rosenbrock_2",
     "nonsmooth_rosenbrock",
     "norm",
     "partly_smooth",
     "quantile_regression",
+    "rayleigh_quotient",
+    "redundant_equalities",
     "rosenbrock",
+    "spectral_ball",
+    "tangent_discs",
     "tilted_abs",
     "tilted_norm",
     "unbounded_polyhedral",

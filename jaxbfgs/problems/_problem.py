@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxbfgs import Bounds, Constraint
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -16,8 +18,10 @@ class Problem:
         fun: called as ``fun(x, *args)``.
         x0: the standard start.
         optimum: the least value, a function that computes it, or None. Read it as `f_opt`.
-        convex: whether ``fun`` is convex.
+        convex: whether the problem is convex.
         args: its data and parameters.
+        bounds: for the option of that name, or None.
+        constraints: for the option of that name.
     """
 
     fun: Callable[..., Any]
@@ -25,10 +29,12 @@ class Problem:
     optimum: float | Callable[[], float] | None
     convex: bool
     args: tuple[Any, ...] = ()
+    bounds: Bounds | None = None
+    constraints: tuple[Constraint, ...] = ()
 
     @functools.cached_property
     def f_opt(self) -> float | None:
-        """The least value, or None if it is not known."""
+        """The least value, infinite if no point is feasible; or None if it is not known."""
         return self.optimum() if callable(self.optimum) else self.optimum
 
 

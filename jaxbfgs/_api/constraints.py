@@ -1,0 +1,80 @@
+"""From the options ``bounds`` and ``constraints`` to the problem that a constrained run solves."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbfgs._api.limits import as_box, as_limits
+from jaxbfgs._api.scipy_forms import as_bounds, as_constraint, named
+from jaxbfgs._batch.marks import marked_operands, shape_of
+from jaxbfgs._batch.program import PerTrial
+from jaxbfgs._constraints.problem import Problem, Traced, weighted_violation
+from jaxbfgs._objective.function import Objective, make_objective
+from jaxbfgs._objective.graph import Graph, trace
+from jaxbfgs._objective.layout import Layout, layout_of
+
+
+def _as_value(name: str, output: Any, layout: Layout) -> Array:
+    try:
+        value = jnp.asarray(output)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must return a number or one array; got a {type(output).__name__} that makes "
+            "none. Join its parts with jnp.concatenate, or make a constraint of each."
+        ) from None
+    if value.dtype == bool or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must return real numbers; got {value.dtype}. For g(x) <= 1, return g(x) and "
+            "give upper=1."
+        )
+    return value.astype(layout.dtype)
+
+
+def _traced(
+    name: str, given: Any, layout: Layout, args: tuple[Any, ...], trials: int | None
+) -> tuple[Graph, Traced, tuple[int, ...]]:
+    """The graph of one constraint, its data with their marks, and the shape of its value."""
+    constraint = as_constraint(name, given, layout)
+    if constraint.lower is None and constraint.upper is None:
+        raise ValueError(
+            f"{name} has no limit. Give it lower, upper or both; upper=0 for g(x) <= 0."
+        )
+    finish, shapes = functools.partial(_as_value, name), jax.tree.map(shape_of, args)
+    graph, operands = trace(constraint.fun, layout, shapes, finish, f"The fun of {name}")
+    shape = graph.jaxpr.outvars[0].aval.shape
+    with np.errstate(over="ignore"):
+        limits = as_limits(name, (constraint.lower, constraint.upper), shape, trials)
+        limits = [limit.astype(layout.dtype) for limit in limits]
+    marked = (PerTrial(limit) if limit.shape != shape else limit for limit in limits)
+    return graph, Traced(marked_operands(operands, args), *marked), shape
+
+
+def as_problem(
+    objective: Objective, bounds: Any, constraints: Any, args: tuple[Any, ...], trials: int | None
+) -> Problem | None:
+    """Check and trace both; None if there are neither. In a batch, ``args`` come with their marks."""
+    constraints = named(constraints)
+    if bounds is None and not constraints:
+        return None
+    layout = objective.layout
+    box = None if bounds is None else as_box(as_bounds(bounds, layout), layout, trials)
+    # Only the rules for ties evaluate beside the point that they are given.
+    confined = None if objective.ties == "autodiff" else box
+    traced = [_traced(name, each, layout, args, trials) for name, each in constraints.items()]
+    objective = dataclasses.replace(objective, box=confined)
+    problem = Problem(objective, None, box, tuple(shape for *_, shape in traced))
+    if not (used := [each[:2] for each in traced if all(each[2])]):
+        return problem
+    graphs, data = zip(*used, strict=True)
+    inputs = data, np.zeros(problem.entries + 1, layout.dtype)
+    vector = layout_of([np.empty(layout.size, layout.dtype)], jax.tree.structure(0))
+    violation = functools.partial(weighted_violation, graphs)
+    joined = make_objective(violation, vector, jax.tree.map(shape_of, inputs), True, objective.ties)
+    operands = marked_operands(joined.operands, inputs)
+    joined = dataclasses.replace(joined, operands=operands, box=confined)
+    return dataclasses.replace(problem, constraints=joined)

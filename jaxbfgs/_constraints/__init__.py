@@ -1,0 +1,1 @@
+"""Bounds by projection and constraints by an exact penalty, as a layer over the driver."""

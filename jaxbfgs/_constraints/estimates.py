@@ -1,0 +1,93 @@
+"""What steering must know of the constraints: their scales, and their multipliers.
+
+Both take a few evaluations of the constraints alone, and no Jacobian.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._constraints.problem import Problem, Values
+from jaxbfgs._driver.certificate import Limits
+from jaxbfgs._driver.samples import Samples
+from jaxbfgs._driver.state import Support
+from jaxbfgs._numerics import hull
+from jaxbfgs._numerics.arrays import argmax, generic_vector, get_row, put_row, row_squares, select
+
+# The directions in which a scale is probed. In one alone the terms of a sum might cancel.
+_DIRECTIONS = 3
+# A difference of values counts if it is this many roundings of them.
+_VISIBLE = 8
+# A constraint is straight if a long move changes it as a short one predicts, to this share.
+_STRAIGHT = 0.05
+
+
+class Scale(NamedTuple):
+    """How each entry of the constraints varies when each unknown moves by a given size."""
+
+    rounding: Array  # its change when they move by a small share of that
+    slope: Array  # the same, over that share; or the change on the whole move, if none shows
+    straight: Array
+    excess: Array  # at the point itself
+
+
+def scale_at(problem: Problem, x: Array, size: Array, share: Array, eps: float) -> Scale:
+    """The `Scale` at ``x``, for moves of about ``size`` and of that ``share`` of it."""
+
+    def probe(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The first is x itself, and the last a long move in the direction of the one before."""
+        centre, short, changes = carry
+        spread = 2 * generic_vector(x.size, x.dtype, jnp.minimum(number, _DIRECTIONS)) - 2
+        move = size * (spread + jnp.sign(spread)) / 1.5
+        # On a bound, go the way that is open.
+        move = jnp.where(problem.inside(x + share * move) == x, -move, move)
+        t = jnp.where(number > _DIRECTIONS, 1, jnp.where(number > 0, share, 0))
+        values = problem.values(x + t * move)
+        centre = select(number == 0, values, centre)
+        change = jnp.abs(values.value - centre.value)
+        change = jnp.where(change < jnp.inf, change, 0)
+        short = jnp.where(number > _DIRECTIONS, short, jnp.maximum(short, change))
+        return centre, short, jnp.stack([changes[1], change])
+
+    zero = jnp.zeros(problem.entries, x.dtype)
+    start = Values(zero, zero, zero), zero, jnp.stack([zero, zero])
+    (_, excess, sizes), short, (last, long) = lax.fori_loop(
+        jnp.int32(0), jnp.int32(_DIRECTIONS + 2), probe, start
+    )
+    slope = jnp.where(short > _VISIBLE * eps * sizes, short / share, long)
+    slope = jnp.where(slope > 0, slope, jnp.where(sizes > 0, sizes, 1))
+    return Scale(short, slope, jnp.abs(last / share - long) < _STRAIGHT * long, excess)
+
+
+def recent_support(samples: Samples, limits: Limits, active: Array) -> Support:
+    """The recent iterates whose gradients come nearest to cancelling, however far apart they are."""
+    points = samples.points
+    rows = points.g / limits.slopes[None]
+    usable = (points.f < jnp.inf) & (row_squares(rows) < jnp.inf)
+    weights = hull.shortest_weights(rows, usable, active)
+    return Support(points.x, jnp.where(weights > 0, weights, 0))
+
+
+class Shares(NamedTuple):
+    """How the points of a support lie to each entry's limits."""
+
+    signed: (
+        Array  # the weight of those above less that of those below: the multiplier over its weight
+    )
+    outside: Array  # the weight of both
+
+
+def shares_of(problem: Problem, support: Support) -> Shares:
+    """The `Shares` of ``support``."""
+
+    def add(carry: tuple[Shares, Array]) -> tuple[Shares, Array]:
+        (signed, outside), left = carry
+        index = argmax(left)
+        excess, weight = problem.values(get_row(support.x, index)).excess, get_row(left, index)
+        part = jnp.where(excess > 0, weight, jnp.where(excess < 0, -weight, 0))
+        return Shares(signed + part, outside + jnp.abs(part)), put_row(left, index, 0 * weight)
+
+    zero = jnp.zeros(problem.entries, support.x.dtype)
+    start = Shares(zero, zero), support.weights
+    return lax.while_loop(lambda carry: carry[1].max() > 0, add, start)[0]
