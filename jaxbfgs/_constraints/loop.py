@@ -55,10 +55,10 @@ class ConstrainedDriver(Program):
         zero, entries = jnp.zeros((), x0.dtype), jnp.zeros(problem.entries, x0.dtype)
         count, yes, inf = as_int32(0), jnp.asarray(True), zero + jnp.inf
         own = Steering(
-            yes, x0, count, entries, entries, count, entries + inf, inf, yes, ~yes, ~yes,
-            count, inf, count, count, -inf,
+            yes, x0, count, entries, entries, count, inf, inf, yes, ~yes, ~yes,
+            count, inf, count, count, -inf, entries + inf,
         )  # fmt: skip
-        round_ = Round(as_int32(OBJECTIVE), entries, entries, entries)
+        round_ = Round(as_int32(OBJECTIVE), 0 * x0, entries, entries + inf, entries)
         notes = Notes(None, inf, yes, ~yes, round_, own)  # type: ignore[arg-type]
 
         def first_run(task: Task, notes: Notes) -> Run:
@@ -122,6 +122,7 @@ class ConstrainedDriver(Program):
         z, still, key = own.start, jnp.zeros_like(own.start), _key(task, nfev)
         penalty: Any = _inner(task, old).objective
         point, aux = problem.objective.evaluate(penalty.locate(z), still, key)
+        notes = notes._replace(round=notes.round._replace(room=_extent(old)))
         if scale is not None:
             change = norm(point.g * _extent(old))
             change = jnp.where((change > 0) & (change < jnp.inf), change, 1)
@@ -135,8 +136,9 @@ class ConstrainedDriver(Program):
             ceiling = steering.CEILING * jnp.maximum(scale.slope, violations)
             round_ = Round(
                 goal,
+                notes.round.room,
                 jnp.where(goal == OBJECTIVE, weights, jnp.where(alone < jnp.inf, alone, 1)),
-                scale.rounding,
+                jnp.minimum(scale.rounding, own.worth),
                 jnp.where(goal == OBJECTIVE, ceiling, jnp.inf),
             )
             notes = notes._replace(round=round_)
@@ -146,7 +148,7 @@ class ConstrainedDriver(Program):
         run = _with_support(problem, self.driver.start_at(inner, start, seen))
 
         size = z.size
-        interval = jnp.where(is_first, 50 + 10 * size, own.interval)
+        interval = jnp.where(is_first, 20 + 5 * size, own.interval)
         floor = point.f - (point.f - run.tally.stop_value) * divergence_factor(start) ** -0.25
         own = own._replace(
             begins=jnp.asarray(False),
@@ -161,7 +163,7 @@ class ConstrainedDriver(Program):
         )
         incumbent = select(is_first, seen, notes.incumbent)
         notes = notes._replace(incumbent=incumbent, interrupted=jnp.asarray(False), steering=own)
-        notes = penalty.observe(notes, start, seen, jnp.asarray(False), True)
+        notes = penalty.observe(notes, seen, jnp.asarray(False), True, 0.0)
         log = old.tally.log
         if log is not None:
             spectrum = task.solver.hess_inv(run.state) if self.driver.record.spectrum else None
@@ -180,8 +182,9 @@ class ConstrainedDriver(Program):
 
     def report(self, task: Task, run: Run) -> Iteration:
         """As `Driver.report`."""
-        (x, f, g, _, aux), unflatten = run.tally.notes.incumbent, task.objective.layout.unflatten
-        return Iteration(unflatten(x), f, unflatten(g), run.nit, run.tally.nfev, aux)
+        best, unflatten = run.tally.notes.incumbent, task.objective.layout.unflatten
+        x, jac = unflatten(best.x), unflatten(best.g)
+        return Iteration(x, best.f, jac, run.nit, run.tally.nfev, best.aux)
 
     def finish(self, task: Task, run: Run) -> Result:
         problem, notes = _problem(task), run.tally.notes

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxbfgs._constraints.problem import Problem, Values
 from jaxbfgs._driver.state import Task
-from jaxbfgs._numerics.arrays import Flag, both, dot, max_abs, select
+from jaxbfgs._numerics.arrays import Flag, Scalar, both, dot, max_abs, select
 from jaxbfgs._objective.function import Point
 from jaxbfgs._objective.layout import Layout
 
@@ -30,6 +30,8 @@ class Evaluation(NamedTuple):
     f: Array
     g: Array
     excess: Array  # as in `Values`
+    held: Array | None  # the coordinates that a bound keeps from descending
+    undefined: Array | None  # whether it is on a bound, and the value or the gradient is NaN
     aux: Any
 
 
@@ -37,6 +39,7 @@ class Round(NamedTuple):
     """What is fixed while the driver runs."""
 
     goal: Array
+    room: Array  # how far each of the driver's coordinates may lie beyond a bound
     weights: Array  # of each entry's violation
     tolerance: Array  # the violation of each that is only rounding
     ceiling: Array  # a best point that violates an entry by more may be running away
@@ -64,10 +67,10 @@ def ranking(seen: Evaluation, tolerance: Array) -> Array:
     return jnp.where((jnp.abs(seen.f) < jnp.inf) & (largest < jnp.inf), largest, jnp.inf)
 
 
-def offer(notes: Notes, seen: Evaluation, active: Flag = True) -> Notes:
-    """The notes with ``seen`` as the incumbent, if it is better."""
+def offer(notes: Notes, seen: Evaluation, active: Flag = True, margin: Scalar = 0.0) -> Notes:
+    """The notes with ``seen`` as the incumbent, if it is less infeasible or gains ``margin``."""
     violation = ranking(seen, notes.round.tolerance)
-    lower = (violation == notes.violation) & (seen.f < notes.incumbent.f)
+    lower = (violation == notes.violation) & (seen.f < notes.incumbent.f - margin)
     better = both(active, (violation < notes.violation) | lower & (violation < jnp.inf))
     incumbent, violation = select(better, (seen, violation), (notes.incumbent, notes.violation))
     return notes._replace(incumbent=incumbent, violation=violation)
@@ -157,33 +160,37 @@ class Penalty(NamedTuple):
             f = jnp.where(goal == OBJECTIVE, f, 0) + penalty.f
             f = jnp.where((f == -jnp.inf) & (penalty.f > 0), jnp.nan, f)
             g = jnp.where(goal == OBJECTIVE, g, 0) + jnp.where(penalty.f == 0, 0, penalty.g)
-        seen = Evaluation(*point, excess, aux)
         if self.problem.box is None:
-            return Point(x, f, g), seen
+            return Point(x, f, g), Evaluation(*point, excess, None, None, aux)
         lower, upper = self._box()
         held = (z <= lower) & (g > 0) | (z >= upper) & (g < 0) | (lower >= upper)
-        return Point(jnp.where(held, z, x), f, jnp.where(held, 0, g)), seen
+        # From the bound itself, the least part of a step that points in would meet a kink at once.
+        beyond = jnp.clip(z, lower - self.round.room, upper + self.round.room)
+        projected = Point(jnp.where(held, beyond, x), f, jnp.where(held, 0, g))
+        undefined = jnp.any((x == lower) != (x == upper)) & jnp.isnan(f + max_abs(projected.g))
+        return projected, Evaluation(*point, excess, held, undefined, aux)
 
     def hessian(self, z: Array) -> Array:
         raise NotImplementedError("the methods that ask for it are refused")
 
-    def observe(self, notes: Notes, point: Point, aux: Any, is_best: Array, active: Flag) -> Notes:
+    def observe(self, notes: Notes, aux: Any, is_best: Array, active: Flag, margin: Scalar) -> Notes:
         """As `Observer.observe`."""
-        notes = offer(notes, aux, active)
+        notes = offer(notes, aux, active, margin)
         enough = (notes.incumbent.f <= self.f_target) | (self.round.goal != OBJECTIVE)
         interrupted = notes.interrupted | (notes.violation == 0) & enough
         if self.problem.constraints is not None:
             interrupted |= is_best & ~is_feasible(aux.excess, self.round.ceiling)
         if self.problem.box is not None:
-            lower, upper = self.problem.box
-            touches = max_abs(jnp.where((aux.x == lower) != (aux.x == upper), 1.0, 0.0)) > 0
-            undefined = jnp.isnan(point.f + max_abs(point.g))
-            notes = notes._replace(inset=notes.inset | both(active, touches & undefined))
+            notes = notes._replace(inset=notes.inset | both(active, aux.undefined))
         return notes._replace(interrupted=interrupted)
 
     def interrupts(self, notes: Notes) -> Array:
         """As `Observer.interrupts`."""
         return notes.interrupted
+
+    def held(self, aux: Evaluation) -> Array:
+        """As `Observer.held`."""
+        return jnp.zeros(aux.x.shape, bool) if aux.held is None else aux.held
 
     def shown(self, aux: Evaluation) -> Point:
         """As `Observer.shown`."""

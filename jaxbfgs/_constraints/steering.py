@@ -38,19 +38,21 @@ from jaxbfgs._driver.state import Run, Support, Task
 from jaxbfgs._numerics.arrays import as_int32, max_abs, select
 
 # A weight is set to this multiple of its multiplier's estimate.
-MARGIN = 4.0
+MARGIN = 2.5
 # The factor of a raise. Those that do not halve the violation grow by it too, every second time.
-_RAISE = 10.0
+_RAISE = 4.0
 # The most by which one change multiplies or divides a weight, as estimates may be poor.
 _LARGEST_CHANGE = 1e3
 # A constraint that this share of the recent iterates violate on one side is not held by its weight.
 _SATURATED = 0.9
 # A multiplier below this share of its weight spoils the accuracy on a curved constraint.
 _OVERWEIGHT = 0.02
+# Below this share it slows a method there by more than a new round costs.
+_CRAWLS = 0.08
 # On a straight one only rounding suffers, so there the share is this power of it.
 _STRAIGHT_DIGITS = 0.3
 # The raises in a row that may fail to halve the violation before feasibility itself is in doubt.
-_PATIENCE = 3
+_PATIENCE = 4
 # A violation of this multiple of a constraint's slope, or of its last violation, gets a look.
 CEILING = 10.0
 # A certificate for the violation is trusted if that is still this share of what the round began with.
@@ -70,7 +72,7 @@ class Steering(NamedTuple):
     weights: Array  # for the objective's rounds; zero until they are guessed
     multipliers: Array
     fruitless: Array  # raises in a row that did not halve the violation
-    raised_at: Array  # the excess at the last raise
+    raised_at: Array  # the least relative violation at any raise
     lowered_at: Array  # the value at the last lowering
     waits: Array  # whether the stopping test waits for a feasible point
     resumed: Array  # whether this round has gone on past a certificate to find one
@@ -80,6 +82,7 @@ class Steering(NamedTuple):
     estimate_at: Array  # the iteration at which the multipliers are next estimated
     interval: Array  # between two such estimates
     floor: Array  # a feasible value so low that the problem is unbounded
+    worth: Array  # for each entry, the violation that would buy the whole tolerance in value
 
 
 def _first(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Array:
@@ -108,7 +111,9 @@ def _judged_anew(run: Run, limits: Limits, scale: Scale, shares: Shares) -> Note
     # Where a multiplier is huge, even the rounding of a sum would be worth more than the tolerance.
     worth = limits.gap / (notes.round.weights * jnp.abs(shares.signed))
     worth = jnp.where(notes.round.goal == OBJECTIVE, worth, jnp.inf)
-    tolerance = jnp.fmin(scale.rounding, jnp.fmax(worth, 4 * limits.eps * scale.slope))
+    worth = jnp.fmax(worth, 4 * limits.eps * scale.slope)
+    tolerance = jnp.minimum(scale.rounding, worth)
+    notes = notes._replace(steering=notes.steering._replace(worth=worth))
     ceiling = CEILING * jnp.maximum(scale.slope, jnp.abs(best.excess))
     violation = jnp.where(
         notes.violation == 0, ranking(notes.incumbent, tolerance), notes.violation
@@ -160,12 +165,14 @@ def _after_objective(
     # A certificate with gradients from both sides of each limit needs only a few more digits.
     resumes = certified & ~covered & ~undercut & ~jnp.any(too_low) & ~steering.resumed
     too_low |= violated & ~covered & ended & ~resumes
-    least = jnp.where(scale.straight, min(limits.eps**_STRAIGHT_DIGITS, _OVERWEIGHT), _OVERWEIGHT)
+    least = jnp.where(certified, _OVERWEIGHT, _CRAWLS)
+    least = jnp.where(scale.straight, jnp.minimum(limits.eps**_STRAIGHT_DIGITS, least), least)
     too_high = (shares.outside > 0) & (share < least) & (value < steering.lowered_at - slack)
     too_high &= ~jnp.any(too_low) & (status != Status.UNBOUNDED)
     raises, lowers = jnp.any(too_low), jnp.any(too_high)
 
-    halved = cost(weights, best) < 0.5 * cost(weights, best._replace(excess=steering.raised_at))
+    relative = max_abs(best.excess / scale.slope)
+    halved = relative < 0.5 * steering.raised_at
     fruitless = jnp.where(raises, jnp.where(halved, 0, steering.fruitless + 1), steering.fruitless)
     factor = jnp.minimum(_RAISE ** (1 + fruitless // 2).astype(value.dtype), _LARGEST_CHANGE)
     lowered = jnp.maximum(MARGIN * share, 1 / _LARGEST_CHANGE)
@@ -184,7 +191,7 @@ def _after_objective(
         start=jnp.where(stays, best.x, incumbent.x),
         weights=jnp.where(undefined, 0, weights),
         fruitless=fruitless,
-        raised_at=jnp.where(raises, best.excess, steering.raised_at),
+        raised_at=jnp.where(raises & halved, relative, steering.raised_at),
         lowered_at=jnp.where(lowers, value, steering.lowered_at),
         waits=resumes | steering.waits & ~steering.stagnant,
         resumed=steering.resumed | resumes,

@@ -31,7 +31,7 @@ from jaxbfgs._driver.state import (
     may_evaluate,
 )
 from jaxbfgs._methods.protocol import Step
-from jaxbfgs._numerics.arrays import as_int32, is_finite, max_abs, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, is_finite, max_abs, select
 
 # Between two reviews a run grows by one part in this many, so that they stay a small share of it.
 _REVIEW_INTERVAL = 16
@@ -161,10 +161,14 @@ def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
     if not task.method.safeguards:
         return _conclude(task, run, proved, run.failed)
 
+    free: Flag = True
     flat = probes.flat_coordinates(limits, attempt.slopes)
+    if task.observer is not None:  # a coordinate that a bound holds is no plateau
+        free = ~(flat & task.observer.held(run.tally.aux))
+        flat &= free
     doubtful = proved & ((attempt.combined <= flat.size) | jnp.any(flat))
     W = metric.whitening(task, run.samples, limits, every=stuck, low=doubtful)
-    unexplored = jnp.where(doubtful, metric.unexplored(limits, W, run.tally.nfev), 0)
+    unexplored = jnp.where(doubtful, metric.unexplored(limits, W, free, run.tally.nfev), 0)
     flats = probes.search_flats(task, run, limits, flat, unexplored, proved)
     # A saddle rises in most directions. Only a run from one of them shows whether it leads back.
     confirm = (max_abs(flats.edge) > 0) & is_new & ~flats.descended

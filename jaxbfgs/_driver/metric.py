@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._driver.state import Task
-from jaxbfgs._numerics.arrays import argmax, dot, get_row, matmul, max_abs, outer, put_row, row_sums
+from jaxbfgs._numerics.arrays import Flag, select, argmax, dot, get_row, matmul, max_abs, outer, put_row, row_sums
 
 # Samples this share of the scale above the best value may be from before the run met a plateau.
 _LOW = 1 / 16
@@ -63,11 +63,12 @@ def restart_factor(limits: Limits, W: Array) -> Array:
     return W * jnp.broadcast_to(jnp.sqrt(limits.scale) / floor(limits), W.shape)
 
 
-def unexplored(limits: Limits, W: Array, seed: Array) -> Array:
-    """A move as long as the run, along which the gradients in ``W`` have no slope; or zero."""
+def unexplored(limits: Limits, W: Array, free: Flag, seed: Array) -> Array:
+    """A move of the ``free`` coordinates, as long as the run, with no slope in ``W``; or zero."""
     if W.ndim == 1:
         return jnp.zeros_like(W)
     move = limits.generic_move(seed) * limits.slopes
+    move = select(free, move, jnp.zeros_like(move))
     # W'W is nearly a projection. Its powers leave less of the explored directions.
     part = lax.fori_loop(0, 3, lambda _, part: matmul(matmul(W, part), W), move)
     far = jnp.maximum(max_abs(limits.extent * limits.slopes), limits.scale)

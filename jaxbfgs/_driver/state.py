@@ -40,14 +40,17 @@ class Observer(Protocol):
 
     projects: bool  # whether an evaluation may return another point than the one asked for
 
-    def observe(self, notes: Any, point: Point, aux: Any, is_best: Array, active: Flag) -> Any:
-        """The notes after an evaluation, which counts if ``active``."""
+    def observe(self, notes: Any, aux: Any, is_best: Array, active: Flag, margin: Scalar) -> Any:
+        """The notes after the evaluation that gave ``aux``; the rest is as in `evaluate_and_count`."""
 
     def interrupts(self, notes: Any) -> Array:
         """Whether the run must pause before its next evaluation."""
 
+    def held(self, aux: Any) -> Array:
+        """The coordinates whose slope is zero there only because a bound holds them."""
+
     def shown(self, aux: Any) -> Point:
-        """What the history shows of the evaluation that gave ``aux``."""
+        """What the history shows of that evaluation."""
 
 
 class Task(NamedTuple):
@@ -185,7 +188,7 @@ def evaluate_and_count(
     lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.stop_value))
     is_best, notes, shown = lower & (point.f > -jnp.inf), None, point
     if task.observer is not None:
-        notes = task.observer.observe(tally.notes, point, aux, is_best, active)
+        notes = task.observer.observe(tally.notes, aux, is_best, active, margin)
         shown = task.observer.shown(aux)
     best, aux = select(is_best, (point, aux), (tally.best, tally.aux))
     log = history.add_evaluation(tally.log, tally.nfev, shown.f, active)
