@@ -1,6 +1,6 @@
 """Constrained problems beside SciPy and PyGRANSO: answers, other units, and batches.
 
-    python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
+python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
 """
 
 import argparse
@@ -44,11 +44,15 @@ def flat(p: Problem) -> Flat:
     """``p`` as the peers and the judge need it."""
 
     def values(x: Any) -> Any:
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(c.fun(x, *p.args)) for c in p.constraints)])
+        return jnp.concatenate(
+            [jnp.zeros(0), *(jnp.ravel(c.fun(x, *p.args)) for c in p.constraints)]
+        )
 
     limits = [_filled(c, np.shape(c.fun(jnp.asarray(p.x0), *p.args))) for c in p.constraints]
     limits = tuple(np.concatenate([[], *(each[side] for each in limits)]) for side in (0, 1))
-    return Flat(lambda x: p.fun(x, *p.args), values, limits, _filled(p.bounds or Bounds(), p.x0.shape))
+    return Flat(
+        lambda x: p.fun(x, *p.args), values, limits, _filled(p.bounds or Bounds(), p.x0.shape)
+    )
 
 
 def errors(p: Problem, x: Any) -> np.ndarray:
@@ -93,7 +97,8 @@ def ours(p: Problem, method: str = "bfgs") -> Solver:
 
 
 def _with_jacobian(fun: Callable[[Any], Any]) -> list[Callable[[Any], np.ndarray]]:
-    return [lambda x, f=jax.jit(f): np.array(f(x)) for f in (fun, jax.jacrev(fun))]
+    value, jacobian = jax.jit(fun), jax.jit(jax.jacrev(fun))
+    return [lambda x: np.array(value(x)), lambda x: np.array(jacobian(x))]
 
 
 def _signed(q: Flat) -> dict[str, Callable[[Any], Any]]:
@@ -116,7 +121,8 @@ def scipys(p: Problem, method: str, **options: Any) -> Solver:
     bounds, constraints = p.bounds and scipy.optimize.Bounds(*q.box), []
     if method == "SLSQP":
         for kind, function in _signed(q).items():
-            constraints.append(dict(zip(("type", "fun", "jac"), (kind, *_with_jacobian(function)), strict=True)))
+            values, jacobian = _with_jacobian(function)
+            constraints.append({"type": kind, "fun": values, "jac": jacobian})
     elif p.constraints:
         values, jacobian = _with_jacobian(q.values)
         constraints = [scipy.optimize.NonlinearConstraint(values, *q.limits, jac=jacobian)]
@@ -174,7 +180,9 @@ def compare(solvers: dict[str, Callable[[Problem], Solver]], names: Sequence[str
             seconds += took
         counts = np.sum(outcomes, axis=0)
         missed = [name for name, each in zip(names, outcomes, strict=True) if not each[1]]
-        rows.append([label, *counts, f"{seconds:.0f} s", ", ".join(missed) if len(missed) < 7 else ""])
+        rows.append(
+            [label, *counts, f"{seconds:.0f} s", ", ".join(missed) if len(missed) < 7 else ""]
+        )
         jax.clear_caches()
     header = ["solver", f"solved of {len(names)}", "and says so", "false", "time, cold", "not both"]
     return table(header, rows)
@@ -228,7 +236,8 @@ def in_other_units(p: Problem, count: int, dtype: str, seed: int = 0, **options:
             (ux, shift, uc, uf),
             in_axes=0,
             bounds=p.bounds and Bounds(*(ux * (side + shift) for side in q.box)),
-            constraints=[Constraint(values, *(uc * side for side in q.limits))] * bool(p.constraints),
+            constraints=[Constraint(values, *(uc * side for side in q.limits))]
+            * bool(p.constraints),
             **options,
         )
     return results, np.asarray(results.x, float) / ux - shift
@@ -264,7 +273,9 @@ def batches(names: Sequence[str], count: int = 10_000, looped: int = 200) -> str
         x0 = starts(p, count)
 
         def run(p: Problem = p, x0: np.ndarray = x0) -> Any:
-            return jaxbfgs.minimize_batch(p.fun, x0, p.args, bounds=p.bounds, constraints=p.constraints)
+            return jaxbfgs.minimize_batch(
+                p.fun, x0, p.args, bounds=p.bounds, constraints=p.constraints
+            )
 
         cold = timed(run)[1]
         results, seconds = fastest(run, 3)

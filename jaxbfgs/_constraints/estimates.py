@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._constraints.problem import Problem, Values
-from jaxbfgs._driver.certificate import Limits
-from jaxbfgs._driver.samples import Samples
-from jaxbfgs._driver.state import Support
+from jaxbfgs._driver.certificate import CANCELLED_DIGITS, Limits
+from jaxbfgs._driver.state import Run, Support, default_tol
 from jaxbfgs._numerics import hull
 from jaxbfgs._numerics.arrays import argmax, generic_vector, get_row, put_row, row_squares, select
 
@@ -19,6 +18,8 @@ from jaxbfgs._numerics.arrays import argmax, generic_vector, get_row, put_row, r
 _DIRECTIONS = 3
 # A difference of values counts if it is this many roundings of them.
 _VISIBLE = 8
+# The roundings of an unknown within which a method can meet several equalities at once.
+_ROUNDINGS = 64
 # A constraint is straight if a long move changes it as a short one predicts, to this share.
 _STRAIGHT = 0.05
 
@@ -27,9 +28,26 @@ class Scale(NamedTuple):
     """How each entry of the constraints varies when each unknown moves by a given size."""
 
     rounding: Array  # its change when they move by a small share of that
-    slope: Array  # the same, over that share; or the change on the whole move, if none shows
+    slope: Array  # the first over that share; or the change on the whole move, if none shows
     straight: Array
     excess: Array  # at the point itself
+
+
+def rounding_share(tol: Array, eps: float) -> Array:
+    """The share of a move that counts as rounding: as for gradients, and more with a loose ``tol``."""
+    share = eps**CANCELLED_DIGITS
+    return jnp.clip(share * tol / default_tol(eps), share, jnp.maximum(tol, share))
+
+
+def resolved_size(run: Run, limits: Limits, share: Array) -> Array:
+    """For each unknown, the move whose ``share`` is as near as a method can place the best point.
+
+    That is limited by the rounding of the unknown, and unless a bound holds it by that of the value.
+    """
+    best = run.tally.aux
+    moves = jnp.minimum(limits.scale / limits.slopes, run.tally.notes.watch.travel)
+    moves = moves if best.held is None else jnp.where(best.held, 0, moves)
+    return jnp.maximum(jnp.minimum(_ROUNDINGS * limits.eps / share, 1) * jnp.abs(best.x), moves)
 
 
 def scale_at(problem: Problem, x: Array, size: Array, share: Array, eps: float) -> Scale:
@@ -60,13 +78,17 @@ def scale_at(problem: Problem, x: Array, size: Array, share: Array, eps: float) 
     return Scale(short, slope, jnp.abs(last / share - long) < _STRAIGHT * long, excess)
 
 
-def recent_support(samples: Samples, limits: Limits, active: Array) -> Support:
-    """The recent iterates whose gradients come nearest to cancelling, however far apart they are."""
-    points = samples.points
+def support_of(run: Run, limits: Limits, certified: Array) -> Support:
+    """The certificate's; or else the recent iterates whose gradients come nearest to cancelling."""
+    points, proof = run.samples.points, run.reviews.support
+    assert proof is not None
     rows = points.g / limits.slopes[None]
     usable = (points.f < jnp.inf) & (row_squares(rows) < jnp.inf)
-    weights = hull.shortest_weights(rows, usable, active)
-    return Support(points.x, jnp.where(weights > 0, weights, 0))
+    weights = hull.shortest_weights(rows, usable, ~certified)
+    recent, used = Support(points.x, jnp.where(weights > 0, weights, 0)), len(proof.weights)
+    x = jnp.concatenate([proof.x, recent.x[used:]])
+    padded = Support(x, jnp.concatenate([proof.weights, jnp.zeros_like(weights[used:])]))
+    return select(certified, padded, recent)
 
 
 class Shares(NamedTuple):

@@ -56,6 +56,12 @@ def weighted_violation(
     return jnp.sum(weights[:-1] * violation) + weights[-1] * violation.max(), jnp.stack(values)
 
 
+def clipped(x: Array, box: tuple[Array, Array]) -> Array:
+    """The nearest point of ``box``. An entry that is NaN goes to the lower bound."""
+    x = jnp.where(x > box[0], x, box[0])
+    return jnp.where(x < box[1], x, box[1])
+
+
 @pytree_dataclass
 class Problem:
     """What stands for the objective in the task of a constrained run."""
@@ -76,10 +82,8 @@ class Problem:
         return max(sum(map(math.prod, self.shapes)), 1)
 
     def inside(self, x: Array) -> Array:
-        """The nearest point within the bounds. An entry that is NaN goes to a bound."""
-        if self.box is None:
-            return x
-        return jnp.fmin(jnp.fmax(x, self.box[0]), self.box[1])
+        """The nearest point within the bounds."""
+        return x if self.box is None else clipped(x, self.box)
 
     def values(self, x: Array) -> Values:
         """Those of the constraints at ``x``, once that is moved within the bounds."""

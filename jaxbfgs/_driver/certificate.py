@@ -25,7 +25,7 @@ from jaxbfgs._objective.function import Point
 _GAP_SHARE = 0.25
 # Gradients cancel if they do so in this share of their digits. The rest is left to the rounding
 # of a long sum: 8,000 roundings in float64, and 50 in float32.
-_CANCELLED_DIGITS = 0.75
+CANCELLED_DIGITS = 0.75
 # A run that starts at a minimum of zero sees no values to take a scale from. This power of the
 # rounding, times the terms that cancel in the value, is the least that keeps their rounding near.
 _TERM_DIGITS = 0.4
@@ -61,12 +61,6 @@ class Limits(NamedTuple):
         return jnp.where(self.steepest > self.least_slope, self.steepest, self.scale / self.radius)
 
     @property
-    def size(self) -> Array:
-        """Of each coordinate; near zero, the move in it that would change the value by its scale."""
-        moves = jnp.minimum(self.scale / self.slopes, self.radius)
-        return jnp.maximum(jnp.abs(self.centre.x), moves)
-
-    @property
     def slack(self) -> Array:
         """The size of each entry of a gradient that is zero but for rounding."""
         # The second bound keeps a steep penalty, once met, from excusing every other slope.
@@ -96,7 +90,7 @@ def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
     nearby = jnp.sqrt(tol) * scale
     noise = _ROUNDINGS**2 * eps * (jnp.abs(scales.top) + terms)
     # Terms may also cancel out of sight, in units that the values do not show.
-    hidden = jnp.maximum(eps**_CANCELLED_DIGITS * jnp.abs(f), jnp.minimum(tol, eps**0.5))
+    hidden = jnp.maximum(eps**CANCELLED_DIGITS * jnp.abs(f), jnp.minimum(tol, eps**0.5))
     limits = Limits(
         centre=centre,
         scale=scale,
@@ -108,9 +102,10 @@ def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
         steepest=steepest,
         rounding=extent,
         eps=eps,
-        cancelled=task.objective.gradient_eps**_CANCELLED_DIGITS,
+        cancelled=task.objective.gradient_eps**CANCELLED_DIGITS,
     )
-    return limits._replace(rounding=_ROUNDINGS * eps * limits.size)
+    size = jnp.maximum(jnp.abs(centre.x), jnp.minimum(scale / limits.slopes, radius))
+    return limits._replace(rounding=_ROUNDINGS * eps * size)
 
 
 def value_rounding(limits: Limits, g: Array) -> Array:

@@ -49,21 +49,26 @@ _WIDENING = 4.0
 _RESTART_SPREAD = 100
 
 
+def first_code(*cases: tuple[Array, Array | int], otherwise: Array | int) -> Array:
+    """The code of the first case that holds."""
+    chosen = as_int32(otherwise)
+    for holds, code in reversed(cases):
+        chosen = jnp.where(holds, as_int32(code), chosen)
+    return chosen
+
+
 def imposed_status(task: Task, run: Run, otherwise: Array | int) -> Array:
     """The status that values and budgets impose, in order of precedence."""
     settings, tally = task.settings, run.tally
-    endings = (
+    return first_code(
         (~(tally.lowest < jnp.inf), Status.NONFINITE),
         (tally.lowest == -jnp.inf, Status.UNBOUNDED),
         (tally.lowest <= settings.f_target, Status.TARGET_REACHED),
         (tally.lowest <= tally.stop_value, Status.UNBOUNDED),
         (run.nit >= settings.maxiter, Status.MAX_ITER),
         (tally.nfev >= settings.maxfev, Status.MAX_EVALS),
+        otherwise=otherwise,
     )
-    status = as_int32(otherwise)
-    for holds, code in reversed(endings):
-        status = jnp.where(holds, as_int32(code), status)
-    return status
 
 
 def wants_review(task: Task, run: Run, step: Step, scale: Array) -> Array:

@@ -11,7 +11,18 @@ from jax import Array, lax
 from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._driver.state import Task
-from jaxbfgs._numerics.arrays import Flag, select, argmax, dot, get_row, matmul, max_abs, outer, put_row, row_sums
+from jaxbfgs._numerics.arrays import (
+    Flag,
+    argmax,
+    dot,
+    get_row,
+    matmul,
+    max_abs,
+    outer,
+    put_row,
+    row_sums,
+    select,
+)
 
 # Samples this share of the scale above the best value may be from before the run met a plateau.
 _LOW = 1 / 16

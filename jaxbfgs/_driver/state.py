@@ -11,7 +11,7 @@ from jaxbfgs._driver.samples import Samples
 from jaxbfgs._methods.protocol import Context, Method
 from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._numerics.arrays import Flag, Scalar, as_int32, as_key, both, max_abs, norm, select
-from jaxbfgs._objective.function import Objective, Point
+from jaxbfgs._objective.function import Point
 
 NEVER = 2**31 - 1  # as the number of an iteration
 
@@ -57,7 +57,7 @@ class Task(NamedTuple):
     """The inputs of one trial."""
 
     x0: list[Array]
-    objective: Objective
+    objective: Any  # an `Objective`, or what another layer puts in its place
     method: Method
     settings: Settings
     hess_inv0: Array | None
@@ -172,12 +172,16 @@ class Run(NamedTuple):
     reviews: Reviews
 
 
+def tie_key(task: Task, nfev: Array | int) -> Array | None:
+    """The key that settles ties in evaluation number ``nfev``, if they are random."""
+    if task.objective.ties != "random":
+        return None
+    return jax.random.fold_in(task.context().key, nfev)  # type: ignore[arg-type]
+
+
 def evaluate(task: Task, x: Array, direction: Array, nfev: Array) -> tuple[Point, Any]:
     """Evaluation number ``nfev``, counted from zero."""
-    key = None
-    if task.objective.ties == "random":
-        key = jax.random.fold_in(task.context().key, nfev)  # type: ignore[arg-type]
-    return task.objective.evaluate(x, direction, key)
+    return task.objective.evaluate(x, direction, tie_key(task, nfev))
 
 
 def evaluate_and_count(
