@@ -12,7 +12,15 @@ from jaxbfgs._constraints.problem import Problem, Values
 from jaxbfgs._driver.certificate import CANCELLED_DIGITS, Limits
 from jaxbfgs._driver.state import Run, Support, default_tol
 from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import argmax, generic_vector, get_row, put_row, row_squares, select
+from jaxbfgs._numerics.arrays import (
+    argmax,
+    as_int32,
+    generic_vector,
+    get_row,
+    put_row,
+    row_squares,
+    select,
+)
 
 # The directions in which a scale is probed. In one alone the terms of a sum might cancel.
 _DIRECTIONS = 3
@@ -20,17 +28,15 @@ _DIRECTIONS = 3
 _VISIBLE = 8
 # The roundings of an unknown within which a method can meet several equalities at once.
 _ROUNDINGS = 64
-# A constraint is straight if a long move changes it as a short one predicts, to this share.
-_STRAIGHT = 0.05
 
 
 class Scale(NamedTuple):
-    """How each entry of the constraints varies when each unknown moves by a given size."""
+    """How each entry of the constraints varies when the unknowns move."""
 
-    rounding: Array  # its change when they move by a small share of that
-    slope: Array  # the first over that share; or the change on the whole move, if none shows
-    straight: Array
-    excess: Array  # at the point itself
+    size: Array  # of the move, for each unknown
+    excess: Array  # before it
+    rounding: Array  # the change on a small share of the move
+    slope: Array  # that over the share; or the change on the whole move, if none shows
 
 
 def rounding_share(tol: Array, eps: float) -> Array:
@@ -53,10 +59,10 @@ def resolved_size(run: Run, limits: Limits, share: Array) -> Array:
 def scale_at(problem: Problem, x: Array, size: Array, share: Array, eps: float) -> Scale:
     """The `Scale` at ``x``, for moves of about ``size`` and of that ``share`` of it."""
 
-    def probe(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        """The first is x itself, and the last a long move in the direction of the one before."""
-        centre, short, changes = carry
-        spread = 2 * generic_vector(x.size, x.dtype, jnp.minimum(number, _DIRECTIONS)) - 2
+    def probe(number: Array, carry: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        """The first is x itself, and the last makes the whole move."""
+        centre, short, _ = carry
+        spread = 2 * generic_vector(x.size, x.dtype, number) - 2
         move = size * (spread + jnp.sign(spread)) / 1.5
         # On a bound, go the way that is open.
         move = jnp.where(problem.inside(x + share * move) == x, -move, move)
@@ -65,17 +71,14 @@ def scale_at(problem: Problem, x: Array, size: Array, share: Array, eps: float) 
         centre = select(number == 0, values, centre)
         change = jnp.abs(values.value - centre.value)
         change = jnp.where(change < jnp.inf, change, 0)
-        short = jnp.where(number > _DIRECTIONS, short, jnp.maximum(short, change))
-        return centre, short, jnp.stack([changes[1], change])
+        return centre, jnp.where(number > _DIRECTIONS, short, jnp.maximum(short, change)), change
 
     zero = jnp.zeros(problem.entries, x.dtype)
-    start = Values(zero, zero, zero), zero, jnp.stack([zero, zero])
-    (_, excess, sizes), short, (last, long) = lax.fori_loop(
-        jnp.int32(0), jnp.int32(_DIRECTIONS + 2), probe, start
-    )
-    slope = jnp.where(short > _VISIBLE * eps * sizes, short / share, long)
-    slope = jnp.where(slope > 0, slope, jnp.where(sizes > 0, sizes, 1))
-    return Scale(short, slope, jnp.abs(last / share - long) < _STRAIGHT * long, excess)
+    start = Values(zero, zero, zero), zero, zero
+    centre, short, whole = lax.fori_loop(as_int32(0), as_int32(_DIRECTIONS + 2), probe, start)
+    slope = jnp.where(short > _VISIBLE * eps * centre.size, short / share, whole)
+    slope = jnp.where(slope > 0, slope, jnp.where(centre.size > 0, centre.size, 1))
+    return Scale(size, centre.excess, short, slope)
 
 
 def support_of(run: Run, limits: Limits, certified: Array) -> Support:

@@ -26,7 +26,7 @@ from jaxbfgs._driver.state import (
     may_evaluate,
     tie_key,
 )
-from jaxbfgs._numerics.arrays import as_int32, both, max_abs, norm, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, max_abs, select
 from jaxbfgs._objective.function import Point
 
 
@@ -64,7 +64,7 @@ class ConstrainedDriver(Program):
 
     def step(self, task: Task, run: Run, live: Array) -> Run:
         inner = penalized(task, run.tally.notes)
-        return _watched(inner, self.driver.step(inner, run, live), live & (run.status == RUNNING))
+        return _watched(inner, run, self.driver.step(inner, run, live), live)
 
     def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
         """As `Driver.run_steps`."""
@@ -74,7 +74,7 @@ class ConstrainedDriver(Program):
 
         def iterate(run: Run) -> Run:
             inner = penalized(task, run.tally.notes)
-            return _watched(inner, self.driver.iterate(inner, run), jnp.asarray(True))
+            return _watched(inner, run, self.driver.iterate(inner, run), True)
 
         return lax.while_loop(going, iterate, run)
 
@@ -112,7 +112,7 @@ class ConstrainedDriver(Program):
         still, key, no = jnp.zeros_like(z), tie_key(inner, nfev), jnp.asarray(False)
         point, aux = task.objective.objective.evaluate(inner.objective.locate(z), still, key)
         if scale is not None:
-            notes = steering.for_round(notes, scale, norm(point.g * extent))
+            notes = steering.for_round(notes, scale, point.g)
         start, seen = penalized(task, notes).objective.penalize(z, point, aux, still, key)
         notes = watch.watching(notes.with_round(top=start.f), old.nit, start.f)
         inner = penalized(task, notes)
@@ -163,7 +163,7 @@ class ConstrainedDriver(Program):
         )
 
 
-def _watched(inner: Task, run: Run, active: Array) -> Run:
+def _watched(inner: Task, before: Run, run: Run, live: Flag) -> Run:
     if inner.objective.problem.constraints is None:
         return run
-    return watch.after_iteration(inner, run, active)
+    return watch.after_iteration(inner, run, both(live, run.nit > before.nit))

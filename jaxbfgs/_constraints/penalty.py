@@ -121,6 +121,8 @@ class Penalty(NamedTuple):
         interrupted = notes.interrupted | notes.has_feasible & enough
         if self.problem.constraints is not None:
             interrupted |= is_best & ~aux.is_within(self.round.ceiling)
+            touched = jnp.where(both(active, aux.excess != 0), 1, notes.watch.touched)
+            notes = notes.with_watch(touched=touched)
         if self.problem.box is not None:
             notes = notes._replace(inset=notes.inset | both(active, aux.undefined))
         return notes._replace(interrupted=interrupted)

@@ -64,6 +64,7 @@ class Watch(NamedTuple):
     window_value: Array  # the value when it last was
     deadline: Array  # the iteration at which it is next overdue
     interval: Array  # between two deadlines
+    touched: Array  # for each entry, 1 when any evaluation violates it, fading over a window
     travel: Array  # the farthest that each coordinate of a best point has been from x0
 
 
@@ -101,7 +102,7 @@ class Notes(NamedTuple):
         zero, each, count = jnp.zeros((), x0.dtype), jnp.zeros(entries, x0.dtype), as_int32(0)
         inf, yes, no, still = zero + jnp.inf, jnp.asarray(True), jnp.asarray(False), 0 * x0
         round_ = Round(as_int32(OBJECTIVE), each, each + inf, each + inf, zero, still)
-        watch = Watch(yes, no, no, count, inf, count, count, still)
+        watch = Watch(yes, no, no, count, inf, count, count, each, still)
         steering = Steering(
             yes, x0, count, each, each, each + inf, count, count, inf, inf, no, -inf
         )

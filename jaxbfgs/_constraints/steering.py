@@ -28,7 +28,7 @@ from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.decision import first_code
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Settings
-from jaxbfgs._numerics.arrays import as_int32, dot, max_abs, select
+from jaxbfgs._numerics.arrays import as_int32, dot, max_abs, norm, select
 
 # A weight is set to this multiple of its multiplier's estimate.
 _MARGIN = 2.5
@@ -43,8 +43,8 @@ _SATURATED = 0.9
 # A multiplier below this share of its weight slows a method on a curved constraint by more than a
 # new round costs. Below the second it also spoils a certificate there.
 _CRAWLS, _SPOILS = 0.08, 0.02
-# On a straight constraint only rounding suffers, so there the share is this power of it.
-_STRAIGHT_DIGITS = 0.3
+# What is left of a violation's trace in `Watch.touched` after about one window.
+_RECENT = 0.3
 # The raises in a row that may fail to halve the violation before feasibility itself is in doubt.
 _PATIENCE = 4
 # A ceiling is this multiple of a constraint's slope, or of its violation if that is more.
@@ -81,13 +81,14 @@ def _ceiling(notes: Notes, scale: Scale) -> Array:
     return jnp.where(notes.round.goal == OBJECTIVE, ceiling, jnp.inf)
 
 
-def for_round(notes: Notes, scale: Scale, change: Array) -> Notes:
+def for_round(notes: Notes, scale: Scale, g: Array) -> Notes:
     """The notes for a round at whose start the constraints have ``scale``.
 
-    The first weights compare that with the ``change`` of the objective on the same move. A round
-    without the objective begins at the value 1.
+    The first weights compare that with the objective's gradient ``g``. A round without the objective
+    begins at the value 1.
     """
     steering, goal, violations = notes.steering, notes.round.goal, jnp.abs(scale.excess)
+    change = norm(g * scale.size)
     guess = _MARGIN * jnp.where((change > 0) & (change < jnp.inf), change, 1) / scale.slope
     weights = jnp.where(steering.weights > 0, steering.weights, guess)
     relative = 1 / (scale.slope * dot(violations, 1 / scale.slope))
@@ -140,21 +141,24 @@ def _after_objective(
     # A certificate with gradients from both sides of each limit needs only a few more digits.
     resumes = certified & ~covered & ~undercut & ~jnp.any(too_low) & ~steering.resumed
     too_low |= violated & ended & ~resumes
-    least = jnp.where(certified, _SPOILS, _CRAWLS)
-    least = jnp.where(scale.straight, jnp.minimum(limits.eps**_STRAIGHT_DIGITS, least), least)
+    raises, runs_away = jnp.any(too_low), jnp.any(too_low & runaway)
+    # Under a weight that is far too high only rejected trials are outside. Then compare the slopes.
+    guess = norm(best.g * scale.size) / (scale.slope * weights)
+    hidden = ~certified & (shares.outside == 0) & (notes.watch.touched > _RECENT)
+    share = jnp.where(hidden, guess, share)
     concludes = certified | (status == Status.STALLED)
-    may_lower = jnp.where(concludes, value < steering.lowered_at - slack, notes.watch.overdue)
-    too_high = (shares.outside > 0) & (share < least) & may_lower & ~jnp.any(too_low)
-    raises, lowers, runs_away = jnp.any(too_low), jnp.any(too_high), jnp.any(too_low & runaway)
+    is_due = jnp.where(concludes, value < steering.lowered_at - slack, notes.watch.overdue)
+    least = jnp.where(certified | hidden | raises, _SPOILS, _CRAWLS)
+    too_high = ((shares.outside > 0) | hidden) & (share < least) & (is_due | raises) & ~runs_away
+    lowers = jnp.any(too_high) & ~raises
 
     relative = max_abs(best.excess / scale.slope)
     halved = raises & (relative < 0.5 * steering.raised_at)
     fruitless = jnp.where(halved | lowers, 0, steering.fruitless + as_int32(raises))
     factor = jnp.minimum(_RAISE ** (1 + fruitless // 2).astype(value.dtype), _LARGEST_CHANGE)
-    deepest = jnp.where(certified, limits.eps**_LOWERED_DIGITS, 1 / _LARGEST_CHANGE)
-    weights *= jnp.where(
-        too_low, factor, jnp.where(too_high, jnp.maximum(_MARGIN * share, deepest), 1)
-    )
+    deepest = jnp.where(certified & ~raises, limits.eps**_LOWERED_DIGITS, 1 / _LARGEST_CHANGE)
+    lowered = jnp.maximum(_MARGIN * share, deepest)
+    weights *= jnp.where(too_low, factor, jnp.where(too_high, lowered, 1))
 
     undefined = status == Status.NONFINITE
     doubts = undefined & jnp.any(violated) | raises & (fruitless >= _PATIENCE)

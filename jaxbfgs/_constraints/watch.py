@@ -42,6 +42,7 @@ def after_iteration(task: Task, run: Run, active: Array) -> Run:
     """
     tally, settings, nit = run.tally, task.settings, run.nit
     notes, watch, value = tally.notes, tally.notes.watch, tally.best.f
+    window, counts = _window(tally.best.x.size), active
     active &= (nit < settings.maxiter) & may_evaluate(task, tally)
     overdue = active & (nit >= watch.deadline)
     active &= (notes.round.goal == OBJECTIVE) & ~run.failed
@@ -57,10 +58,11 @@ def after_iteration(task: Task, run: Run, active: Array) -> Run:
     notes = notes._replace(interrupted=notes.interrupted | stagnant | overdue).with_watch(
         stagnant=watch.stagnant | stagnant,
         overdue=watch.overdue | overdue,
-        window_end=jnp.where(measures, nit + _window(tally.best.x.size), watch.window_end),
+        window_end=jnp.where(measures, nit + window, watch.window_end),
         window_value=jnp.where(measures, value, watch.window_value),
         deadline=jnp.where(overdue, nit + interval, watch.deadline),
         interval=interval,
+        touched=watch.touched * jnp.where(counts, 1 - 1 / window, 1).astype(value.dtype),
         travel=jnp.fmax(watch.travel, jnp.abs(tally.aux.x - run.scales.start)),
     )
     status = jnp.where(stagnant | overdue, PAUSED, jnp.where(waits, RUNNING, run.status))
