@@ -4,6 +4,7 @@ python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
 """
 
 import argparse
+import dataclasses
 import importlib.util
 import time
 import warnings
@@ -22,6 +23,8 @@ from jaxbfgs.problems import Problem
 
 METHODS = ("bfgs", "factored-bfgs", "lbfgs", "shor", "hybrid")
 BATCHED = ("hs14", "hs43", "hs71", "constrained-rosenbrock", "l1-ball-projection", "matrix-game")
+# With no multiplier, the rounding of an offset would move their optimum by more than is judged.
+ILL_POSED = ("hs13", "tangent-discs")
 SOLVED = {"float64": 1e-6, "float32": 1e-3}
 
 
@@ -212,15 +215,17 @@ def starts(p: Problem, count: int, seed: int = 0) -> np.ndarray:
     return p.x0 + spread * np.random.default_rng(seed).normal(size=(count, p.x0.size))
 
 
-def in_other_units(p: Problem, count: int, dtype: str, seed: int = 0, **options: Any) -> Any:
+def in_other_units(name: str, count: int, dtype: str, seed: int = 0, **options: Any) -> Any:
     """A batch in which each unknown, each constraint and the objective has its own random unit.
 
     The unknowns have offsets too. Returns the results, and their x in the original units.
     """
+    p = problems.get(name)
     q, rng, n = flat(p), np.random.default_rng(seed), p.x0.size
     digits, offset = (6, 1e4) if dtype == "float64" else (3, 10)
     ux, uc, uf = (10 ** rng.uniform(-digits, digits, (count, k)) for k in (n, len(q.limits[0]), 1))
     shift = offset ** rng.uniform(0, 1, (count, n)) * rng.integers(-1, 2, (count, n))
+    shift *= name not in ILL_POSED
     ux, uc, uf, shift = (each.astype(dtype) for each in (ux, uc, uf, shift))
 
     def fun(y: Any, ux: Any, shift: Any, uc: Any, uf: Any) -> Any:
@@ -243,26 +248,52 @@ def in_other_units(p: Problem, count: int, dtype: str, seed: int = 0, **options:
     return results, np.asarray(results.x, float) / ux - shift
 
 
+def are_local_minima(p: Problem, points: np.ndarray, dtype: str) -> list[bool]:
+    """Whether SLSQP, from beside each of ``points``, comes back to its value."""
+    solve, rng, found = scipys(p, "SLSQP", ftol=1e-12, maxiter=500), np.random.default_rng(0), []
+    for x in points:
+        with warnings.catch_warnings(action="ignore"):
+            end = solve(x + 1e-3 * rng.normal(size=x.size))[0]
+        here = dataclasses.replace(p, optimum=float(p.fun(x, *p.args)))
+        found.append(errors(here, [x, end]).max() <= SOLVED[dtype])
+    return found
+
+
 def units(names: Sequence[str], dtype: str = "float64", count: int = 200) -> str:
     """Rows for the problems on which any run is not solved and certified, and for all."""
     rows, everything = [], []
 
     def row(label: str, outcome: Any, worst: float) -> list[Any]:
-        solved, says_so, false = outcome
-        return [label, f"{solved.mean():.1%}", f"{says_so.mean():.1%}", false.sum(), f"{worst:.0e}"]
+        solved, says_so, *counted = outcome
+        return [
+            label,
+            f"{solved.mean():.1%}",
+            f"{says_so.mean():.1%}",
+            *map(np.sum, counted),
+            f"{worst:.0e}",
+        ]
 
     for name in names:
         p = problems.get(name)
-        results, x = in_other_units(p, count, dtype)
+        results, x = in_other_units(name, count, dtype)
         outcome = judge(p, x, results.success, results.status == Status.INFEASIBLE, dtype)
-        worst = errors(p, x)[np.asarray(results.success)].max(initial=0) if p.f_opt < np.inf else 0
+        elsewhere = np.zeros(count, bool)
+        if not p.convex and p.f_opt < np.inf:
+            doubted = outcome.false & np.asarray(results.success)
+            elsewhere[doubted] = are_local_minima(p, x[doubted], dtype)
+        outcome = (*outcome[:2], elsewhere, outcome.false & ~elsewhere)
+        worst = 0.0
+        if p.f_opt < np.inf:
+            worst = errors(p, x)[np.asarray(results.success) & ~elsewhere].max(initial=0)
         everything.append((outcome, worst))
-        if not outcome.says_so.all():
+        if not outcome[1].all():
             rows.append(row(name, outcome, worst))
         jax.clear_caches()
     outcomes, worst = zip(*everything, strict=True)
     rows.append(row(f"all {len(names)}", np.concatenate(outcomes, axis=1), max(worst)))
-    return table([dtype, "solved", "and says so", "false", "worst error of a success"], rows)
+    return table(
+        [dtype, "solved", "and says so", "at another minimum", "false", "worst success"], rows
+    )
 
 
 def batches(names: Sequence[str], count: int = 10_000, looped: int = 200) -> str:

@@ -86,7 +86,7 @@ def convergence(
 
 
 def final_values(results: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The finite final values of a batch, sorted: each plateau is a minimum.
+    """The finite final values of a batch's feasible trials, sorted: each plateau is a minimum.
 
     Args:
         results: the `Result` of a batch.
@@ -100,6 +100,8 @@ def final_values(results: Result, *, label: str | None = None, ax: Axes | None =
         'final f'
     """
     values, ax = np.ravel(results.fun), _axes(ax)
+    if results.feasible is not None:
+        values = values[np.ravel(results.feasible)]
     ax.plot(np.sort(values[np.isfinite(values)]), ".", markersize=3, label=label)
     return _finish(ax, "trials, sorted", "final f", label)
 

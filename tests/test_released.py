@@ -7,6 +7,7 @@ import json
 import pickle
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,6 +42,7 @@ def test_pickled_results_open_whole():
     result, separation = load("results-v1.pickle")
     assert result.best() is result and "STATIONARY" in repr(result) and result.nfev == 37
     assert result.x == pytest.approx([3, 3]) and result.history.nfev.tolist() == [1, 3, 4, 5]
+    assert jax.tree.map(np.copy, result).violation == 0 and result.multipliers == ()
     assert "SEPARATED" in separation.summary() and (separation.points @ separation.normal > 0).all()
 
 

@@ -70,6 +70,7 @@ def as_limits(name: str, given: Any, shape: tuple[int, ...], trials: int | None)
 
 def _for_each_leaf(side: str, limit: Any, layout: Layout) -> list[Any]:
     """The part of ``limit`` for each leaf of x. One part may stand for a whole branch."""
+    tree: Any
     try:
         return layout.tree.flatten_up_to(limit)
     except ValueError:
@@ -84,7 +85,7 @@ def _for_each_leaf(side: str, limit: Any, layout: Layout) -> list[Any]:
     return [p for p, branch in zip(parts, branches, strict=True) for _ in jax.tree.leaves(branch)]
 
 
-def _rounded_inward(lower: Any, upper: Any, dtype: Any) -> list[Any]:
+def _rounded_inward(dtype: Any, lower: Any, upper: Any) -> list[Any]:
     """The limits as numbers of ``dtype`` that lie between them, if there are any."""
     xp: Any = jnp if is_traced(lower, upper) else np
     with np.errstate(over="ignore"):
@@ -110,7 +111,7 @@ def as_box(bounds: Bounds, layout: Layout, trials: int | None) -> tuple[Any, Any
                     "and bound jnp.real or jnp.abs of them by a Constraint."
                 )
             shape, dtype = (2, *shape), layout.dtype
-        limits = _rounded_inward(*as_limits(name, given, shape, trials), dtype)
+        limits = _rounded_inward(dtype, *as_limits(name, given, shape, trials))
         parts.append([each.reshape(*each.shape[: each.ndim - len(shape)], -1) for each in limits])
 
     def joined(*pieces: Any) -> Any:

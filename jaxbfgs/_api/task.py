@@ -20,6 +20,7 @@ from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.state import Settings, Task, default_tol
 from jaxbfgs._methods import as_method
+from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.rescaled import restartable
@@ -88,6 +89,8 @@ def build_job(
     program: Any = Driver(record, keep_hess_inv)
     problem = as_problem(objective, options["bounds"], options["constraints"], args, trials)
     if problem is not None:
+        if isinstance(method, Newton):
+            raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")
         program, task = ConstrainedDriver(program), task._replace(objective=problem)
         result += layout.dtype.itemsize * (problem.entries + 2)
     return Job(program, task, lane, result, functools.partial(_width, lane))

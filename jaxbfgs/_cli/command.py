@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import dataclasses
 import importlib.util
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -17,10 +19,12 @@ from jaxbfgs import problems
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.trials import random_trials
 from jaxbfgs._cli import export
+from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import METHODS
 
 _PLOTTED_TRIALS = 200
+_NEGATIVE = re.compile(r"-(inf(inity)?|[\d.]+(e[-+]?\d+)?)", re.IGNORECASE)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -29,12 +33,23 @@ def _parser() -> argparse.ArgumentParser:
         "trials",
         help="minimize from many random starts",
         description="Minimize from many standard normal starts, and print a summary.",
-        epilog=f"built-in problems: {', '.join(problems.NAMES)}",
+        epilog=f"built-in problems: {', '.join(problems.NAMES + problems.CONSTRAINED)}",
         allow_abbrev=False,
     )
     add = trials.add_argument
     add("problem", help="a built-in problem, or file.py:function for a JAX function of a vector")
     add("-n", "--dim", "--n", type=int, help="the dimension; needed for a function of your own")
+    for side in ("lower", "upper"):
+        help_ = f"the {side} bound: one for all unknowns, or one for each; inf or -inf is none"
+        add(f"--{side}", type=float, nargs="+", metavar="BOUND", help=help_)
+    add(
+        "--constraint",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("FILE.py:G", "LOWER", "UPPER"),
+        help="require LOWER <= G(x) <= UPPER, where a limit may be infinite; may be repeated",
+    )
     add("--trials", type=int, default=10_000, help="how many starts (default: 10000)")
     method = defaults(Options)["method"]
     add("--method", default=method, choices=list(METHODS), metavar="NAME", help=", ".join(METHODS))
@@ -75,7 +90,7 @@ def _load_function(text: str) -> Callable[..., Any]:
     module_spec = importlib.util.spec_from_file_location("_jaxbfgs_problem", path)
     if not path.is_file() or module_spec is None or module_spec.loader is None:
         raise ValueError(
-            f"There is no Python file {file or text!r}. Write the problem as file.py:function."
+            f"There is no Python file {file or text!r}. Write a function as file.py:function."
         )
     module = sys.modules[module_spec.name] = importlib.util.module_from_spec(module_spec)
     sys.path.insert(0, str(path.resolve().parent))  # as when the file is run, for its own imports
@@ -102,6 +117,28 @@ def _load_problem(text: str, n: int | None) -> problems.Problem:
     return problems.Problem(fun, np.zeros(n), None, False)
 
 
+def _constrained(problem: problems.Problem, options: argparse.Namespace) -> dict[str, Any]:
+    """The problem's own bounds and constraints, with those of the command line."""
+    bounds, constraints = problem.bounds, list(problem.constraints)
+    for side in ("lower", "upper"):
+        if (given := getattr(options, side)) is not None:
+            if len(given) not in (1, problem.x0.size):
+                raise ValueError(
+                    f"--{side} takes 1 or {problem.x0.size} numbers; got {len(given)}."
+                )
+            bounds = dataclasses.replace(bounds or Bounds(), **{side: np.array(given)})
+    for text, *limits in options.constraint:
+        try:
+            lower, upper = map(float, limits)
+        except ValueError:
+            raise ValueError(
+                f"--constraint {text}: the limits must be two numbers, as in -inf 0; got {limits}."
+            ) from None
+        fun = _load_function(text)
+        constraints.append(Constraint(lambda x, *_, fun=fun: fun(x), lower, upper))
+    return {"bounds": bounds, "constraints": constraints}
+
+
 def _check_output(flag: str, path: Path | None, suffixes: Sequence[str], force: bool) -> None:
     if path is None:
         return
@@ -123,7 +160,7 @@ def _trials(options: argparse.Namespace) -> None:
     problem = _load_problem(options.problem, options.dim)
     settings = {
         name: getattr(options, name) for name in ("method", "tol", "f_target", "maxiter", "maxfev")
-    }
+    } | _constrained(problem, options)
 
     def run(trials: int, history: int = 0) -> tuple[Result, float]:
         began, key = time.perf_counter(), jax.random.key(options.seed)
@@ -154,7 +191,9 @@ def _trials(options: argparse.Namespace) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. It exits with 2 on bad input and 130 on Ctrl-C."""
     parser = _parser()
-    options = parser.parse_args(arguments)
+    # argparse would take -inf and -1e-3 for options, but nothing that begins with a space.
+    words = sys.argv[1:] if arguments is None else arguments
+    options = parser.parse_args([" " * bool(_NEGATIVE.fullmatch(word)) + word for word in words])
     try:
         _trials(options)
     except (ValueError, TypeError, IndexError, ImportError, OSError) as error:

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxbfgs._driver.result import Result, Status
 
-FORMAT_VERSION = 1
+# Only a run with bounds or constraints has the fields of the later format.
+PLAIN_VERSION, CONSTRAINED_VERSION = 1, 2
 _FIELDS = ("fun", "success", "stationarity", "nit", "nfev")
 
 
@@ -30,20 +31,28 @@ def _replacing(path: Path) -> Iterator[Path]:
 def save(path: Path, results: Result) -> None:
     """Write each trial's result as .npz or .csv. docs/command-line.md has the format."""
     columns: dict[str, Any] = {name: np.asarray(getattr(results, name)) for name in _FIELDS}
-    status, x = np.asarray(results.status), np.asarray(results.x)
+    status, version = np.asarray(results.status), PLAIN_VERSION
+    tables: dict[str, Any] = {"x": np.asarray(results.x)}
+    if results.feasible is not None:
+        version = CONSTRAINED_VERSION
+        columns |= {name: np.asarray(getattr(results, name)) for name in ("feasible", "violation")}
+        parts = (np.asarray(part).reshape(len(status), -1) for part in results.multipliers)
+        tables["multipliers"] = np.hstack([tables["x"][:, :0], *parts])
     with _replacing(path) as scratch:
         if scratch.suffix == ".npz":
-            np.savez(scratch, format_version=FORMAT_VERSION, status=status, x=x, **columns)
+            np.savez(scratch, format_version=version, status=status, **tables, **columns)
             return
         with scratch.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            entries = (f"x{index}" for index in range(x.shape[1]))
+            entries = (
+                f"{name}{i}" for name, table in tables.items() for i in range(table.shape[1])
+            )
             writer.writerow(["format_version", "trial", "status", *columns, *entries])
-            for trial, code in enumerate(status):
+            for trial, (code, row) in enumerate(
+                zip(status, np.hstack([*tables.values()]), strict=True)
+            ):
                 fields = (column[trial].item() for column in columns.values())
-                writer.writerow(
-                    [FORMAT_VERSION, trial, Status(code).name, *fields, *x[trial].tolist()]
-                )
+                writer.writerow([version, trial, Status(code).name, *fields, *row.tolist()])
 
 
 def plot(path: Path, title: str, results: Result, recorded: Result) -> None:

@@ -51,7 +51,7 @@ def resolved_size(run: Run, limits: Limits, share: Array) -> Array:
     That is limited by the rounding of the unknown, and unless a bound holds it by that of the value.
     """
     best = run.tally.aux
-    moves = jnp.minimum(limits.scale / limits.slopes, run.tally.notes.watch.travel)
+    moves = jnp.fmin(limits.scale / limits.slopes, run.tally.notes.watch.travel)
     moves = moves if best.held is None else jnp.where(best.held, 0, moves)
     return jnp.maximum(jnp.minimum(_ROUNDINGS * limits.eps / share, 1) * jnp.abs(best.x), moves)
 

@@ -11,7 +11,7 @@ from jaxbfgs._batch.program import PAUSED, RUNNING, Program
 from jaxbfgs._constraints import estimates, steering, watch
 from jaxbfgs._constraints.estimates import Scale
 from jaxbfgs._constraints.penalty import penalized
-from jaxbfgs._constraints.state import Notes
+from jaxbfgs._constraints.state import OBJECTIVE, Notes
 from jaxbfgs._constraints.steering import Decision
 from jaxbfgs._driver import certificate, history
 from jaxbfgs._driver.loop import Driver
@@ -121,9 +121,12 @@ class ConstrainedDriver(Program):
         # A feasible point need not fall quite as far as the driver's threshold for the penalty.
         floor = start.f - (start.f - run.tally.stop_value) * divergence_factor(start) ** -0.25
         floor = jnp.where(notes.steering.floor > -jnp.inf, notes.steering.floor, floor)
+        # A round that begins near the answer must not take the objective to be in small units.
+        highest = jnp.fmax(notes.steering.highest, jnp.where(point.f < jnp.inf, point.f, -jnp.inf))
+        top = jnp.where(notes.round.goal == OBJECTIVE, jnp.maximum(start.f, highest), start.f)
         notes = notes._replace(incumbent=select(is_first, seen, notes.incumbent), interrupted=no)
         notes = inner.objective.observe(notes, seen, no, True, 0.0).with_steering(
-            begins=no, rounds=notes.steering.rounds + 1, resumed=no, floor=floor
+            begins=no, rounds=notes.steering.rounds + 1, resumed=no, floor=floor, highest=highest
         )
         if log is not None:
             matrix = task.solver.hess_inv(run.state) if self.driver.record.spectrum else None
@@ -132,7 +135,7 @@ class ConstrainedDriver(Program):
         run = run._replace(
             nit=old.nit,
             tally=run.tally._replace(nfev=nfev + 1, log=log, notes=notes),
-            scales=run.scales._replace(start=old.scales.start),
+            scales=run.scales._replace(start=old.scales.start, top=top),
             reviews=run.reviews._replace(began=old.nit),
         )
         run = count_iteration(inner, run, start, jnp.zeros_like(start.f), ~is_first)

@@ -111,7 +111,7 @@ class Penalty(NamedTuple):
         return projected, seen._replace(held=held, undefined=undefined)
 
     def hessian(self, z: Array) -> Array:
-        raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")
+        raise NotImplementedError("a method that needs it is refused")
 
     def observe(
         self, notes: Notes, aux: Any, is_best: Array, active: Flag, margin: Scalar

@@ -80,9 +80,10 @@ class Steering(NamedTuple):
     runaways: Array  # how many rounds have run away
     fruitless: Array  # raises in a row that did not halve the violation
     raised_at: Array  # the least relative violation at any of them
-    lowered_at: Array  # the value of the last certificate after which a weight was lowered
+    doubted_at: Array  # the value of the last certificate that another round was to confirm
     resumed: Array  # whether this round has gone on past a certificate, to find a feasible point
     floor: Array  # a feasible value so low that the problem is unbounded
+    highest: Array  # the objective's highest value at the start of a round
 
 
 class Notes(NamedTuple):
@@ -104,7 +105,7 @@ class Notes(NamedTuple):
         round_ = Round(as_int32(OBJECTIVE), each, each + inf, each + inf, zero, still)
         watch = Watch(yes, no, no, count, inf, count, count, each, still)
         steering = Steering(
-            yes, x0, count, each, each, each + inf, count, count, inf, inf, no, -inf
+            yes, x0, count, each, each, each + inf, count, count, inf, inf, no, -inf, -inf
         )
         return cls(None, inf, yes, no, round_, watch, steering)  # type: ignore[arg-type]
 

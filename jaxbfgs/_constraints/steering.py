@@ -6,6 +6,7 @@ far makes a curved constraint a steep kink, along which a method crawls and grad
 | finding | decision |
 | --- | --- |
 | a certificate that covers a feasible point | stop: `STATIONARY` |
+| the same, but the run has not explored every direction | a round from aside, once for each value |
 | the best point settles outside some constraints | raise their weights |
 | it runs away from them | the same, with lower ceilings, from the incumbent |
 | a multiplier is far below its weight | lower that weight, unless doing so last gained nothing |
@@ -28,7 +29,7 @@ from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.decision import first_code
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Settings
-from jaxbfgs._numerics.arrays import as_int32, dot, max_abs, norm, select
+from jaxbfgs._numerics.arrays import as_int32, dot, generic_vector, max_abs, norm, select
 
 # A weight is set to this multiple of its multiplier's estimate.
 _MARGIN = 2.5
@@ -53,6 +54,8 @@ _CEILING = 10.0
 _NARROWING, _NARROWINGS = 30.0, 3
 # A certificate for the violation is trusted if that is still this share of what the round began with.
 _RESOLVED = 1e-3
+# A round that checks for a saddle begins about this share of the scale of values above it.
+_ASIDE = 0.1
 # A start on a bound where the objective has no value moves in by this share of the bound or the width.
 _INWARD = 0.01
 # Enough to raise a weight by the whole range of a float32, twice.
@@ -95,7 +98,7 @@ def for_round(notes: Notes, scale: Scale, g: Array) -> Notes:
     alone = jnp.where(goal == FEASIBILITY, relative, 1 / max_abs(violations))
     return notes.with_steering(weights=weights).with_round(
         weights=jnp.where(goal == OBJECTIVE, weights, jnp.where(alone < jnp.inf, alone, 1)),
-        tolerance=jnp.minimum(scale.rounding, steering.worth),
+        tolerance=jnp.fmin(scale.rounding, steering.worth),
         ceiling=_ceiling(notes, scale),
     )
 
@@ -113,7 +116,7 @@ def decide(problem: Problem, run: Run, limits: Limits, scale: Scale) -> Decision
     multipliers = weights * shares.signed
     worth = jnp.where(goal == OBJECTIVE, _resolution(limits) / jnp.abs(multipliers), jnp.inf)
     multipliers = jnp.where(goal == LEAST_VIOLATION, notes.steering.multipliers, multipliers)
-    tolerance = jnp.minimum(scale.rounding, worth)
+    tolerance = jnp.fmin(scale.rounding, worth)
     # These tolerances are for the best point, so the incumbent can only lose its standing by them.
     rank = jnp.where(notes.has_feasible, notes.incumbent.rank(tolerance), notes.rank)
     notes = notes._replace(rank=rank).with_steering(multipliers=multipliers, worth=worth)
@@ -147,7 +150,8 @@ def _after_objective(
     hidden = ~certified & (shares.outside == 0) & (notes.watch.touched > _RECENT)
     share = jnp.where(hidden, guess, share)
     concludes = certified | (status == Status.STALLED)
-    is_due = jnp.where(concludes, value < steering.lowered_at - slack, notes.watch.overdue)
+    is_new = value < steering.doubted_at - slack
+    is_due = jnp.where(concludes, is_new, notes.watch.overdue)
     least = jnp.where(certified | hidden | raises, _SPOILS, _CRAWLS)
     too_high = ((shares.outside > 0) | hidden) & (share < least) & (is_due | raises) & ~runs_away
     lowers = jnp.any(too_high) & ~raises
@@ -161,23 +165,31 @@ def _after_objective(
     weights *= jnp.where(too_low, factor, jnp.where(too_high, lowered, 1))
 
     undefined = status == Status.NONFINITE
-    doubts = undefined & jnp.any(violated) | raises & (fruitless >= _PATIENCE)
+    doubts = (
+        undefined & jnp.any(violated)
+        | (status == Status.UNBOUNDED)
+        | raises & (fruitless >= _PATIENCE)
+    )
     doubts &= ~notes.has_feasible
     stays = best.merit(weights) <= incumbent.merit(weights)
     stays &= ~runs_away & (status != Status.UNBOUNDED) & ~doubts
+    # Along a curved constraint every straight probe rises, at a maximum too. A round from aside tells.
+    steps_aside = certified & covered & run.reviews.confirming & is_new
+    aside = 2 * generic_vector(best.x.size, value.dtype, run.tally.nfev) - 2
+    aside *= _ASIDE * jnp.minimum(limits.scale / limits.slopes, limits.extent)
     notes = notes.with_steering(
-        start=jnp.where(stays, best.x, incumbent.x),
+        start=jnp.where(stays, best.x, incumbent.x) + jnp.where(steps_aside, aside, 0),
         weights=jnp.where(undefined, 0, weights),
         runaways=steering.runaways + as_int32(runs_away),
         fruitless=fruitless,
         raised_at=jnp.where(lowers, jnp.inf, jnp.where(halved, relative, steering.raised_at)),
-        lowered_at=jnp.where(lowers & concludes, value, steering.lowered_at),
+        doubted_at=jnp.where(lowers & concludes | steps_aside, value, steering.doubted_at),
         resumed=steering.resumed | resumes,
     )
     notes = notes.with_watch(waits=resumes | notes.watch.waits & ~notes.watch.stagnant)
     status = first_code(
         (notes.has_feasible & (incumbent.f <= steering.floor), Status.UNBOUNDED),
-        (raises | lowers | doubts | ended & undercut, PAUSED),
+        (raises | lowers | doubts | steps_aside | ended & undercut, PAUSED),
         (resumes, RUNNING),
         (certified & ~covered, Status.STALLED),
         otherwise=status,

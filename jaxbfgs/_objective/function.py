@@ -128,6 +128,7 @@ class Objective:
 
 def parts_of(tree: Any) -> tuple[list[Objective], Callable[[Sequence[Any]], Any]]:
     """The objectives in ``tree``, and a function that rebuilds it with others in their places."""
+    structure: Any
     leaves, structure = jax.tree.flatten(tree, lambda node: isinstance(node, Objective))
 
     def rebuild(parts: Sequence[Any]) -> Any:

@@ -258,3 +258,27 @@ def ball_misses_plane(n: int = 4) -> Problem:
 def box_misses_sphere(n: int = 3) -> Problem:
     """Infeasible: the sum of x, on the unit sphere and for ``1 <= x_i <= 2``."""
     return Problem(_total, repeat(n, 1.5), math.inf, False, (), Bounds(1, 2), (_SPHERE,))
+
+
+MAKERS = (
+    nonnegative_least_squares,
+    boxed_l1_fit,
+    matrix_game,
+    monotone_minimax_fit,
+    basis_pursuit,
+    l1_ball_projection,
+    linear_on_l2_ball,
+    linear_on_max_ball,
+    least_cvar,
+    cvar_limit,
+    nearest_semidefinite,
+    spectral_ball,
+    rayleigh_quotient,
+    l1_on_sphere,
+    constrained_rosenbrock,
+    redundant_equalities,
+    tangent_discs,
+    disjoint_discs,
+    ball_misses_plane,
+    box_misses_sphere,
+)

@@ -1,6 +1,10 @@
-"""Smooth problems of Hock and Schittkowski, *Test Examples for Nonlinear Programming Codes*."""
+"""Smooth problems of Hock and Schittkowski, *Test Examples for Nonlinear Programming Codes*.
+
+Numbers 19, 64, 72, 74 and 106 are badly scaled, and 13 has no multiplier at its minimum.
+"""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -242,14 +246,12 @@ _PROBLEMS = {
         convex=True,
     ),
 }
-NUMBERS = tuple(_PROBLEMS)
 
 
-def hock_schittkowski(number: int) -> Problem:
-    """The problem of that number, which `get` knows as ``"hs71"`` and so on.
+def _copy(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, x0=problem.x0.copy())
 
-    Numbers 19, 64, 72, 74 and 106 are badly scaled, and 13 has no multiplier at its minimum.
-    """
-    if number not in _PROBLEMS:
-        raise ValueError(f"number must be one of {', '.join(map(str, NUMBERS))}; got {number!r}.")
-    return dataclasses.replace(_PROBLEMS[number], x0=_PROBLEMS[number].x0.copy())
+
+MAKERS: dict[str, Callable[..., Problem]] = {
+    f"hs{number}": functools.partial(_copy, problem) for number, problem in _PROBLEMS.items()
+}

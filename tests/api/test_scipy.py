@@ -86,8 +86,9 @@ def test_it_serves_as_the_local_solver_of_basinhopping():
         ({"fun": lambda b, *_: max(b[0], 0.0), "jac": "2-point"}, "jac=True"),
         ({"fun": lambda b, *_: b.fill(0), "jac": None}, "jac=True"),
         ({"fun": lambda *_: (0.0, np.zeros(2))}, "jac 3 like x0"),
-        ({"bounds": [(0, 1)] * 3}, "no bounds"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "no bounds or constraints"),
+        ({"bounds": [(0, 1)] * 2}, "3 pairs"),
+        ({"constraints": {"type": "eq", "fun": np.linalg.norm}}, "a function as jac"),
+        ({"constraints": {"type": "eq", "fun": np.linalg.norm, "jac": np.diag}}, "must have shape"),
         ({"options": {"method": "newton"}}, "needs a JAX function"),
         ({"options": {"maxiter": True}}, "maxiter must be"),
     ],
@@ -95,3 +96,29 @@ def test_it_serves_as_the_local_solver_of_basinhopping():
 def test_it_says_what_it_needs(given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(**given)
+
+
+def test_numpy_constraints_and_bounds_give_slsqps_answer():
+    seen = []
+
+    def distance(b, centre):
+        seen.append(b)
+        return np.sum((b - centre) ** 2), 2 * (b - centre)
+
+    def slack(b, radius):
+        return radius - np.linalg.norm(b)
+
+    ball = {"type": "ineq", "fun": slack, "jac": lambda b, _: -b / np.linalg.norm(b), "args": (2,)}
+    given = {
+        "args": (np.array([3.0, -1, 2]),),
+        "jac": True,
+        "bounds": [(None, None), (0, None), (0, 5)],
+        "constraints": [ball, scipy.optimize.LinearConstraint([1, 0, -1], 0.2, 0.2)],
+    }
+    ours = scipy.optimize.minimize(distance, [1, -4, 9], method=jaxbfgs.scipy_method, **given)
+    assert np.min(seen, axis=0)[1:].min() >= 0 and np.max(seen, axis=0)[2] <= 5
+    theirs = scipy.optimize.minimize(distance, [1, 0, 1], method="SLSQP", tol=1e-12, **given)
+    assert ours.success and ours.maxcv == ours.violation < 1e-9
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
+    # SLSQP lists the equalities first, and its signs are the opposite of ours.
+    np.testing.assert_allclose(np.hstack(ours.multipliers), -theirs.multipliers[::-1], atol=1e-5)

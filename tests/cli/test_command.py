@@ -64,6 +64,9 @@ def test_saved_files_keep_the_format_of_version_1(name, tmp_path):
         ("norm --save kept.csv", "add --force"),
         ("norm --save nowhere/a.csv", "a folder that exists"),
         ("norm --plot a.gif", ".png"),
+        ("hs71 --lower 1 2", "1 or 4 numbers"),
+        ("hs71 --lower 6", "leave no value"),
+        ("norm --constraint f.py:f 0 none", "two numbers"),
         ("norm --trials 0", "trials must be"),
         ("tilted-abs -n 3", "fixed dimension"),
     ],
@@ -93,3 +96,22 @@ def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off(python, tmp_pat
     assert run(tmp_path / "off", "--no-cache") == [] == run(tmp_path / "file")
     kept = run(tmp_path / "on")
     assert kept and run(tmp_path / "on") == kept
+
+
+def test_bounds_and_constraints_are_obeyed_and_saved_as_version_2(tmp_path, capsys):
+    source = tmp_path / "model.py"
+    source.write_text("def f(x):\n    return x.sum()\ndef g(x):\n    return x @ x\n")
+    run = ["trials", f"{source}:f", "-n", "2", "--trials", "5", "--lower", "-6e-1", "-inf"]
+    run += ["--constraint", f"{source}:g", "-inf", "1", "--save"]
+    for name in ("a.csv", "a.npz"):
+        main([*run, str(tmp_path / name)])
+    assert "feasible          5 (100.0%)" in capsys.readouterr().out
+    table = np.genfromtxt(tmp_path / "a.csv", None, delimiter=",", names=True, encoding="utf-8")
+    assert table.dtype.names[-5:] == ("feasible", "violation", "x0", "x1", "multipliers0")
+    with np.load(tmp_path / "a.npz") as saved:
+        assert (
+            saved["format_version"] == table["format_version"][0] == 2 and saved["feasible"].all()
+        )
+        np.testing.assert_allclose(saved["x"], [[-0.6, -0.8]] * 5, atol=1e-8)
+        np.testing.assert_allclose(saved["multipliers"], [[1 / 1.6]] * 5, atol=1e-6)
+        np.testing.assert_array_equal(saved["multipliers"][:, 0], table["multipliers0"])

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -54,3 +55,11 @@ def test_regression_optima_are_the_exact_ones(data):
     assert problems.quantile_regression(income, food, 0.1).f_opt == pytest.approx(
         3869.9321609866292, rel=1e-12
     )
+
+
+@pytest.mark.parametrize("name", problems.CONSTRAINED)
+def test_a_constrained_problem_has_matching_shapes_and_an_optimum(name):
+    p = problems.get(name)
+    assert jax.eval_shape(p.fun, p.x0, *p.args).shape == () and (p.bounds or p.constraints)
+    assert (p.f_opt == np.inf) == any(word in name for word in ("misses", "disjoint"))
+    assert not np.isnan(p.f_opt)
