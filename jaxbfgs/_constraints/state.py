@@ -80,7 +80,7 @@ class Steering(NamedTuple):
     runaways: Array  # how many rounds have run away
     fruitless: Array  # raises in a row that did not halve the violation
     raised_at: Array  # the least relative violation at any of them
-    doubted_at: Array  # the value of the last certificate that another round was to confirm
+    doubted_at: Array  # the value of the last round whose end another was to confirm
     resumed: Array  # whether this round has gone on past a certificate, to find a feasible point
     floor: Array  # a feasible value so low that the problem is unbounded
     highest: Array  # the objective's highest value at the start of a round

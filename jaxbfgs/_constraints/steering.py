@@ -7,8 +7,9 @@ far makes a curved constraint a steep kink, along which a method crawls and grad
 | --- | --- |
 | a certificate that covers a feasible point | stop: `STATIONARY` |
 | the same, but the run has not explored every direction | a round from aside, once for each value |
+| no certificate, and no more descent | the same |
 | the best point settles outside some constraints | raise their weights |
-| it runs away from them | the same, with lower ceilings, from the incumbent |
+| it runs away from them | raise them, with lower ceilings, from the incumbent |
 | a multiplier is far below its weight | lower that weight, unless doing so last gained nothing |
 | raising does not help, and no feasible point is known | minimize the violation alone |
 | that has a certificate above zero | lower the largest violation, and stop: `INFEASIBLE` |
@@ -144,13 +145,16 @@ def _after_objective(
     # A certificate with gradients from both sides of each limit needs only a few more digits.
     resumes = certified & ~covered & ~undercut & ~jnp.any(too_low) & ~steering.resumed
     too_low |= violated & ended & ~resumes
+    is_new = value < steering.doubted_at - slack
+    # A weight that barely suffices leaves the far side of its kink too flat to give evidence.
+    retries = (status == Status.STALLED) & is_new
+    too_low |= retries & (share > 1 / _MARGIN)
     raises, runs_away = jnp.any(too_low), jnp.any(too_low & runaway)
     # Under a weight that is far too high only rejected trials are outside. Then compare the slopes.
     guess = norm(best.g * scale.size) / (scale.slope * weights)
     hidden = ~certified & (shares.outside == 0) & (notes.watch.touched > _RECENT)
     share = jnp.where(hidden, guess, share)
     concludes = certified | (status == Status.STALLED)
-    is_new = value < steering.doubted_at - slack
     is_due = jnp.where(concludes, is_new, notes.watch.overdue)
     least = jnp.where(certified | hidden | raises, _SPOILS, _CRAWLS)
     too_high = ((shares.outside > 0) | hidden) & (share < least) & (is_due | raises) & ~runs_away
@@ -174,7 +178,7 @@ def _after_objective(
     stays = best.merit(weights) <= incumbent.merit(weights)
     stays &= ~runs_away & (status != Status.UNBOUNDED) & ~doubts
     # Along a curved constraint every straight probe rises, at a maximum too. A round from aside tells.
-    steps_aside = certified & covered & run.reviews.confirming & is_new
+    steps_aside = certified & covered & run.reviews.confirming & is_new | retries
     aside = 2 * generic_vector(best.x.size, value.dtype, run.tally.nfev) - 2
     aside *= _ASIDE * jnp.minimum(limits.scale / limits.slopes, limits.extent)
     notes = notes.with_steering(
