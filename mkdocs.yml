@@ -15,6 +15,7 @@ nav:
       - getting-started.md
       - coming-from.md
       - methods.md
+      - constraints.md
       - batches.md
       - compilation.md
       - accuracy.md
