@@ -90,9 +90,11 @@ def _rounded_inward(dtype: Any, lower: Any, upper: Any) -> list[Any]:
     xp: Any = jnp if is_traced(lower, upper) else np
     with np.errstate(over="ignore"):
         near = [limit.astype(dtype) for limit in (lower, upper)]
-    most = xp.asarray(np.inf, dtype)
-    low = xp.where(near[0] < lower, xp.nextafter(near[0], most), near[0])
-    high = xp.where(near[1] > upper, xp.nextafter(near[1], -most), near[1])
+    if all(limit.dtype == dtype for limit in (lower, upper)):
+        return near
+    most, fixed = xp.asarray(np.inf, dtype), jax.lax.stop_gradient(near) if xp is jnp else near
+    low = xp.where(near[0] < lower, xp.nextafter(fixed[0], most), near[0])
+    high = xp.where(near[1] > upper, xp.nextafter(fixed[1], -most), near[1])
     return [xp.where(low <= high, inner, own) for inner, own in zip((low, high), near, strict=True)]
 
 

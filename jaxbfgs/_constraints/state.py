@@ -82,6 +82,7 @@ class Steering(NamedTuple):
     raised_at: Array  # the least relative violation at any of them
     doubted_at: Array  # the value of the last round whose end another was to confirm
     resumed: Array  # whether this round has gone on past a certificate, to find a feasible point
+    returned: Array  # whether a round has sought one from x0
     floor: Array  # a feasible value so low that the problem is unbounded
     highest: Array  # the objective's highest value at the start of a round
 
@@ -105,7 +106,7 @@ class Notes(NamedTuple):
         round_ = Round(as_int32(OBJECTIVE), each, each + inf, each + inf, zero, still)
         watch = Watch(yes, no, no, count, inf, count, count, each, still)
         steering = Steering(
-            yes, x0, count, each, each, each + inf, count, count, inf, inf, no, -inf, -inf
+            yes, x0, count, each, each, each + inf, count, count, inf, inf, no, no, -inf, -inf
         )
         return cls(None, inf, yes, no, round_, watch, steering)  # type: ignore[arg-type]
 

@@ -11,7 +11,7 @@ far makes a curved constraint a steep kink, along which a method crawls and grad
 | the best point settles outside some constraints | raise their weights |
 | it runs away from them | raise them, with lower ceilings, from the incumbent |
 | a multiplier is far below its weight | lower that weight, unless doing so last gained nothing |
-| raising does not help, and no feasible point is known | minimize the violation alone |
+| raising does not help, and no feasible point is known | minimize the violation alone, and again from x0 |
 | that has a certificate above zero | lower the largest violation, and stop: `INFEASIBLE` |
 """
 
@@ -210,18 +210,24 @@ def _after_violation(run: Run, entries: int) -> Decision:
         (status == Status.STATIONARY) | (status == Status.STALLED) | is_last & notes.watch.overdue
     )
     again = ended & (run.tally.best.f < _RESOLVED)
+    # The objective may have led into a local minimum of the violation that x0 would avoid.
+    returns = ended & ~again & ~notes.steering.returned
     proved = (status == Status.STATIONARY) | ended & is_last
     status = first_code(
         (found, PAUSED),
         (ended & best.is_within(notes.round.tolerance), Status.NONFINITE),  # or it would be found
-        (again | proved & ~is_last & (entries > 1), PAUSED),
+        (again | returns | proved & ~is_last & (entries > 1), PAUSED),
         (proved, Status.INFEASIBLE),
         otherwise=status,
     )
-    goal = first_code((found, OBJECTIVE), (again, FEASIBILITY), otherwise=LEAST_VIOLATION)
+    goal = first_code((found, OBJECTIVE), (again | returns, FEASIBILITY), otherwise=LEAST_VIOLATION)
     start = jnp.where(~found & (again | (notes.rank == jnp.inf)), best.x, notes.incumbent.x)
     notes = notes.with_round(goal=jnp.where(status == PAUSED, goal, notes.round.goal))
-    return Decision(notes.with_steering(start=start, fruitless=as_int32(0)), status)
+    start = jnp.where(returns & ~found, run.scales.start, start)
+    returned = notes.steering.returned | returns
+    return Decision(
+        notes.with_steering(start=start, fruitless=as_int32(0), returned=returned), status
+    )
 
 
 def carry_out(problem: Problem, settings: Settings, run: Run, decision: Decision) -> Run:

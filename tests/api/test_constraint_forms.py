@@ -33,7 +33,9 @@ def distance(x, centre):
 )
 def test_scipys_forms_mean_the_same(bounds, constraint):
     result = jaxbfgs.minimize(distance, [0.0, 0.0], (3.0,), bounds=bounds, constraints=constraint)
-    assert result.success and result.x[0] <= 0.25 and result.x.tolist() == pytest.approx([0.25, 0.75])
+    assert (
+        result.success and result.x[0] <= 0.25 and result.x.tolist() == pytest.approx([0.25, 0.75])
+    )
     assert abs(result.multipliers[0]).tolist() == pytest.approx([4.5])
 
 

@@ -81,6 +81,11 @@ def test_an_infeasible_problem_ends_at_its_least_violation(problem, least):
     assert "No feasible point" in result.message and "violation" in repr(result)
 
 
+def test_a_corner_in_which_the_objective_traps_the_run_is_not_called_infeasible():
+    result = solve(jnp.sum, [1, 2], square, 1, 1, (-0.6, None))
+    assert result.success and sorted(result.x.tolist()) == pytest.approx([-0.6, 0.8])
+
+
 def test_limits_that_agree_only_to_rounding_are_feasible():
     result = solve(square, [0, 0], jnp.sum, 0.3, 0.3, ([0.1, 0.2], None))
     assert result.success and result.x.tolist() == [0.1, 0.2] and 0 < result.violation < 1e-16
