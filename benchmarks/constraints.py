@@ -4,6 +4,7 @@ python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
 """
 
 import argparse
+import contextlib
 import dataclasses
 import importlib.util
 import time
@@ -132,7 +133,10 @@ def scipys(p: Problem, method: str, **options: Any) -> Solver:
     fixed = {"method": method, "bounds": bounds, "constraints": constraints, "options": options}
 
     def solve(x0: np.ndarray) -> tuple[Any, Any, Any]:
-        result = scipy.optimize.minimize(fun, x0, jac=jac, **fixed)
+        try:
+            result = scipy.optimize.minimize(fun, x0, jac=jac, **fixed)
+        except ValueError:  # trust-constr raises at a gradient that is NaN
+            return x0, False, False
         # Neither method has a verdict of infeasible, so any failure on such a problem counts as one.
         return result.x, result.success, p.f_opt == np.inf and not result.success
 
@@ -141,6 +145,8 @@ def scipys(p: Problem, method: str, **options: Any) -> Solver:
 
 def pygranso(p: Problem) -> Solver:
     """At its defaults, in float64, with the gradients from JAX and the bounds as inequalities."""
+    with warnings.catch_warnings(action="ignore"):  # PyGRANSO 1.2 imports a name that NumPy 2 lacks
+        vars(importlib.import_module("numpy.core.numeric")).setdefault("Inf", np.inf)
     import torch  # noqa: PLC0415 (optional)
     from pygranso.pygranso import pygranso as run  # noqa: PLC0415
     from pygranso.pygransoStruct import pygransoStruct  # noqa: PLC0415
@@ -162,7 +168,8 @@ def pygranso(p: Problem) -> Solver:
         options = pygransoStruct()
         options.torch_device, options.globalAD, options.print_level = torch.device("cpu"), False, 0
         options.x0, options.quadprog_info_msg = torch.tensor(x0[:, None]), False
-        found = run(var_spec={"x": [x0.size, 1]}, combined_fn=combined, user_opts=options)
+        with contextlib.redirect_stdout(None):  # OSQP reports on every program
+            found = run(var_spec={"x": [x0.size, 1]}, combined_fn=combined, user_opts=options)
         success = found.termination_code == 0
         point = found.final if success or not hasattr(found, "best") else found.best
         return point.x.numpy().ravel(), success, p.f_opt == np.inf and not success
