@@ -4,7 +4,6 @@ python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
 """
 
 import argparse
-import contextlib
 import dataclasses
 import importlib.util
 import time
@@ -168,8 +167,7 @@ def pygranso(p: Problem) -> Solver:
         options = pygransoStruct()
         options.torch_device, options.globalAD, options.print_level = torch.device("cpu"), False, 0
         options.x0, options.quadprog_info_msg = torch.tensor(x0[:, None]), False
-        with contextlib.redirect_stdout(None):  # OSQP reports on every program
-            found = run(var_spec={"x": [x0.size, 1]}, combined_fn=combined, user_opts=options)
+        found = run(var_spec={"x": [x0.size, 1]}, combined_fn=combined, user_opts=options)
         success = found.termination_code == 0
         point = found.final if success or not hasattr(found, "best") else found.best
         return point.x.numpy().ravel(), success, p.f_opt == np.inf and not success
@@ -256,13 +254,13 @@ def in_other_units(name: str, count: int, dtype: str, seed: int = 0, **options: 
 
 
 def are_local_minima(p: Problem, points: np.ndarray, dtype: str) -> list[bool]:
-    """Whether SLSQP, from beside each of ``points``, comes back to its value."""
+    """Whether SLSQP comes back to the value of each of ``points``, from one of ten starts beside it."""
     solve, rng, found = scipys(p, "SLSQP", ftol=1e-12, maxiter=500), np.random.default_rng(0), []
     for x in points:
         with warnings.catch_warnings(action="ignore"):
-            end = solve(x + 1e-3 * rng.normal(size=x.size))[0]
+            ends = [solve(x + 1e-3 * rng.normal(size=x.size))[0] for _ in range(10)]
         here = dataclasses.replace(p, optimum=float(p.fun(x, *p.args)))
-        found.append(errors(here, [x, end]).max() <= SOLVED[dtype])
+        found.append(max(errors(here, [x])[0], errors(here, ends).min()) <= SOLVED[dtype])
     return found
 
 

@@ -8,8 +8,9 @@ import jax
 from jaxbfgs._api.options import BatchOptions, Options, takes_options
 from jaxbfgs._api.task import build_job
 from jaxbfgs._batch.marks import mark_args
-from jaxbfgs._batch.program import PerTrial
+from jaxbfgs._batch.program import Job, PerTrial
 from jaxbfgs._batch.run import run_many, run_one
+from jaxbfgs._derivatives.rule import differentiable
 from jaxbfgs._driver.result import Iteration, Result
 from jaxbfgs._host.stepping import can_step, run_in_steps
 from jaxbfgs._objective.function import as_args
@@ -53,15 +54,19 @@ def minimize(
         raise TypeError(f"callback must be a function of one argument, or None; got {callback!r}.")
     leaves, layout = leaves_and_layout(x0, "x0")
     job = build_job(fun, layout, leaves, as_args(args), key, options)
-    if can_step(job.task):
-        with jax.core.eval_context():  # inside a caller's jit too, if nothing here depends on it
-            return run_in_steps(job, callback, progress)
-    if callback is not None:
-        raise TypeError(
-            "callback needs an eager call in one process, and this one is under jit or vmap or "
-            "spans several. Call minimize directly, or use history= to see the iterations."
-        )
-    return run_one(job)
+
+    def solve(job: Job, _: None) -> Result:
+        if can_step(job.task):
+            with jax.core.eval_context():  # inside a caller's jit too, if nothing depends on it
+                return run_in_steps(job, callback, progress)
+        if callback is not None:
+            raise TypeError(
+                "callback needs an eager call in one process, and this one is under jit or vmap or "
+                "spans several. Call minimize directly, or use history= to see the iterations."
+            )
+        return run_one(job)
+
+    return differentiable(job, solve, run_one)
 
 
 @takes_options
@@ -109,4 +114,13 @@ def minimize_batch(
         raise ValueError("x0 is empty: its leading axis must hold at least one trial.")
     x0, args = list(map(PerTrial, leaves)), mark_args(args, options["in_axes"], trials)
     job = build_job(fun, layout, x0, args, key, options, trials, options["keep_hess_inv"])
-    return run_many(job, trials, options["engine"], options["mesh"], options["progress"])
+    return solve_batch(job, trials, options)
+
+
+def solve_batch(job: Job, trials: int, options: BatchOptions, draw: Any = None) -> Result:
+    """All trials of a minimization, with derivatives."""
+
+    def run(job: Job, draw: Any = None, progress: bool | None = False) -> Any:
+        return run_many(job, trials, options["engine"], options["mesh"], progress, draw)
+
+    return differentiable(job, lambda *given: run(*given, options["progress"]), run, trials, draw)

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._api import inputs
+from jaxbfgs._api.minimize import solve_batch
 from jaxbfgs._api.options import BatchOptions, takes_options
 from jaxbfgs._api.task import build_job
 from jaxbfgs._batch.marks import mark_args
 from jaxbfgs._batch.program import Drawn
-from jaxbfgs._batch.run import run_many
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import as_method
 from jaxbfgs._numerics.arrays import as_key, matmul
@@ -165,4 +165,4 @@ def random_trials(
     # The method's own randomness gets other words, so that it does not repeat the starts.
     key, trials = data ^ np.uint32(0x5BD1E995), int(trials)
     job = build_job(fun, layout, x0, args, key, options, trials, options["keep_hess_inv"])
-    return run_many(job, trials, options["engine"], options["mesh"], options["progress"], draw)
+    return solve_batch(job, trials, options, draw)

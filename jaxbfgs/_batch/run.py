@@ -1,5 +1,6 @@
 """Running one trial or a batch: eagerly, under a caller's transformations, or over a mesh."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,18 +17,25 @@ from jaxbfgs._batch.sharded import run_sharded
 from jaxbfgs._numerics.checks import is_traced
 
 
-@jax.custom_jvp
-def refuse_derivatives(inputs: Any) -> Any:
+_UNDIFFERENTIABLE = (
+    "jaxbfgs cannot differentiate through this solver: at a kink the derivative of its iterations "
+    "is not that of the solution. Wrap its inputs in jax.lax.stop_gradient."
+)
+
+
+def refuse_derivatives(inputs: Any, message: str = _UNDIFFERENTIABLE) -> Any:
     """The identity, with an error in place of a derivative."""
+    return _identity(message, inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _identity(message: str, inputs: Any) -> Any:
     return inputs
 
 
-@refuse_derivatives.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "jaxbfgs cannot differentiate through a solver: at a kink the derivative of its iterations "
-        "is not that of the solution. Wrap its inputs in jax.lax.stop_gradient."
-    )
+@_identity.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(message)
 
 
 def _width(job: Job, engine: str, batch: Batch) -> int:

@@ -15,7 +15,7 @@ from jaxbfgs._numerics import hull
 from jaxbfgs._numerics.arrays import (
     argmax,
     as_int32,
-    generic_vector,
+    generic_direction,
     get_row,
     put_row,
     row_squares,
@@ -62,8 +62,7 @@ def scale_at(problem: Problem, x: Array, size: Array, share: Array, eps: float) 
     def probe(number: Array, carry: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
         """The first is x itself, and the last makes the whole move."""
         centre, short, _ = carry
-        spread = 2 * generic_vector(x.size, x.dtype, number) - 2
-        move = size * (spread + jnp.sign(spread)) / 1.5
+        move = size * generic_direction(x.size, x.dtype, number)
         # On a bound, go the way that is open.
         move = jnp.where(problem.inside(x + share * move) == x, -move, move)
         t = jnp.where(number > _DIRECTIONS, 1, jnp.where(number > 0, share, 0))

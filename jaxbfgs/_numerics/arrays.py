@@ -159,3 +159,9 @@ def generic_vector(size: int, dtype: Any, seed: Array | int = 0) -> Array:
         bits = bits * jnp.uint32(multiplier)
         bits = bits ^ (bits >> jnp.uint32(15))
     return (bits >> jnp.uint32(1)).astype(jnp.int32).astype(dtype) * 2.0**-31 + 0.5
+
+
+def generic_direction(size: int, dtype: Any, seed: Array | int = 0) -> Array:
+    """As `generic_vector`, with entries of either sign and of a size from 2/3 to 4/3."""
+    spread = 2 * generic_vector(size, dtype, seed) - 2
+    return (spread + jnp.sign(spread)) / 1.5

@@ -109,21 +109,27 @@ class Objective:
         return jax.jacfwd(lambda x: self._autodiff(x)[1])(x)
 
     def _autodiff(self, x: Array) -> tuple[tuple[Array, Any], Array]:
-        def value(x: Array) -> tuple[Array, Any]:
-            return self.graph(x, self.operands)
+        loops = "while" in self.graph.primitives
+        return value_and_gradient(lambda x: self.graph(x, self.operands), x, loops)
 
-        def twice(x: Array) -> tuple[Array, Any]:
-            both = value(x)
-            return both[0], both
 
-        try:
-            return jax.value_and_grad(value, has_aux=True)(x)
-        except ValueError:
-            if "while" not in self.graph.primitives:
-                raise
-        # Reverse mode cannot pass through a while loop. Forward mode can, at n times the cost.
-        g, both = jax.jacfwd(twice, has_aux=True)(x)
-        return both, g
+def value_and_gradient(
+    function: Callable[[Any], tuple[Array, Any]], x: Any, loops: bool
+) -> tuple[tuple[Array, Any], Any]:
+    """``jax.value_and_grad`` with ``has_aux``, also for a function that ``loops`` by ``while``."""
+
+    def twice(x: Any) -> tuple[Array, Any]:
+        both = function(x)
+        return both[0], both
+
+    try:
+        return jax.value_and_grad(function, has_aux=True)(x)
+    except ValueError:
+        if not loops:
+            raise
+    # Reverse mode cannot pass through a while loop. Forward mode can, at n times the cost.
+    g, both = jax.jacfwd(twice, has_aux=True)(x)
+    return both, g
 
 
 def parts_of(tree: Any) -> tuple[list[Objective], Callable[[Sequence[Any]], Any]]:

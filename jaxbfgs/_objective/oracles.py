@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxbfgs._numerics.arrays import matmul
 from jaxbfgs._objective.function import Objective, check_ties, make_objective
+from jaxbfgs._objective.graph import Graph
+from jaxbfgs._objective.jaxprs import equations, opened
 from jaxbfgs._objective.layout import as_leaves, leaves_and_layout, leaves_like
 
 
@@ -69,7 +71,7 @@ def with_subgradient(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Ar
 
     def fun(x: Any, *args: Any) -> Array:
         value, subgradient = _checked(oracle(jax.lax.stop_gradient(x), *args), x)
-        return _attach(x, *jax.lax.stop_gradient((jnp.asarray(value), subgradient)))
+        return _given_subgradient(x, *jax.lax.stop_gradient((jnp.asarray(value), subgradient)))
 
     return fun
 
@@ -150,13 +152,20 @@ def _checked(output: Any, x: Any) -> tuple[Any, Any]:
     )
 
 
+def has_oracle(graph: Graph) -> bool:
+    """Whether ``graph`` takes a subgradient as given."""
+    calls = (each for each in equations(graph.jaxpr) if each.primitive.name == "custom_jvp_call")
+    names = (opened(call.params["call_jaxpr"])[0].debug_info.func_name for call in calls)
+    return _given_subgradient.__name__ in names
+
+
 @jax.custom_jvp
-def _attach(x: Any, value: Array, subgradient: Any) -> Array:
+def _given_subgradient(x: Any, value: Array, subgradient: Any) -> Array:
     return value
 
 
-@_attach.defjvp
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_given_subgradient.defjvp
+def _given_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, value, subgradient = primals
     products = jax.tree.map(
         lambda g, t: jnp.sum(jnp.real(jnp.conj(g) * t)), subgradient, tangents[0]

@@ -1,0 +1,195 @@
+"""Derivatives of solutions: their errors, beside optimistix's, and their cost.
+
+python -m benchmarks.derivatives [errors] [units] [float32] [cost]
+"""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbfgs
+from benchmarks.common import fastest, machine, table, timed
+from benchmarks.sensitivities import FAMILIES, Data, Family, differences
+
+TARGET = {"float64": 1e-4, "float32": 1e-2}
+
+
+class Units(NamedTuple):
+    """The solver sees ``y = unknowns * (x + offsets)``, and the functions times their units."""
+
+    unknowns: Any
+    offsets: Any
+    value: Any
+    constraint: Any
+
+
+class Trials(NamedTuple):
+    """Random problems of a family, with the derivatives of its own solver along a random change."""
+
+    data: Data
+    change: Data
+    dx: np.ndarray
+    df: np.ndarray
+
+
+def draw(family: Family, count: int, seed: int = 0) -> Trials:
+    """Each field has a leading axis of ``count``."""
+    rng, rows = np.random.default_rng(seed), []
+    for _ in range(count):
+        data = family.draw(rng)
+        change = {key: rng.normal(size=np.shape(value)) for key, value in data.items()}
+        rows.append(Trials(data, change, *differences(family, data, change)))
+    return jax.tree.map(lambda *leaves: np.array(leaves), *rows)
+
+
+def random_units(count: int, n: int, digits: float, seed: int = 0) -> Units:
+    """Units from ``10^-digits`` to ``10^digits``, and offsets up to the root of that."""
+    rng = np.random.default_rng(seed)
+    units = [10 ** rng.uniform(-digits, digits, shape) for shape in ((count, n), count, count)]
+    offsets = (10 ** rng.uniform(0, digits / 2, (count, n)) - 1) * rng.integers(-1, 2, (count, n))
+    return Units(units[0], offsets, *units[1:])
+
+
+def solve(family: Family, data: Data, units: Units, **options: Any) -> tuple[Any, Any, Any]:
+    """The minimizers, least values and statuses of a batch, the first two in the original units."""
+
+    def original(y: Any, units: Units) -> Any:
+        return y / units.unknowns - units.offsets
+
+    def fun(y: Any, data: Data, units: Units) -> Any:
+        return units.value * family.fun(original(y, units), data)
+
+    def constraint(y: Any, data: Data, units: Units) -> Any:
+        return units.constraint * family.constraint[0](original(y, units), data)
+
+    if family.bounds:
+        sides = (units.unknowns * (side + units.offsets) for side in family.bounds(data))
+        options["bounds"] = jaxbfgs.Bounds(*sides)
+    if family.constraint:
+        options["constraints"] = [jaxbfgs.Constraint(constraint, *family.constraint[1:])]
+    x0 = units.unknowns * (0.1 + units.offsets)
+    results = jaxbfgs.minimize_batch(fun, x0, (data, units), in_axes=0, **options)
+    return original(results.x, units), results.fun / units.value, results.status
+
+
+def relative_errors(trials: Trials, dx: Any, df: Any) -> np.ndarray:
+    """For each trial, that of the minimizer's derivative in the max norm, and of the value's."""
+    dx, df = np.asarray(dx, float), np.asarray(df, float)
+    misses = np.c_[np.abs(dx - trials.dx).max(1), np.abs(df - trials.df)]
+    # A lasso may be zero throughout, and one direction may by chance leave the value still.
+    return misses / np.maximum(np.c_[np.abs(trials.dx).max(1), np.abs(trials.df)], 0.1)
+
+
+def our_errors(family: Family, trials: Trials, units: Units, dtype: str = "float64") -> Any:
+    """`relative_errors`, and which runs were certified."""
+    with jax.enable_x64(dtype == "float64"):
+        data, change, units = jax.tree.map(lambda a: jnp.asarray(a, dtype), (*trials[:2], units))
+        outputs, (dx, df, _) = jax.jvp(lambda data: solve(family, data, units), (data,), (change,))
+    return relative_errors(trials, dx, df), np.asarray(outputs[2]) == jaxbfgs.Status.STATIONARY
+
+
+def optimistix_errors(family: Family, trials: Trials) -> np.ndarray:
+    """Of its implicit derivative, at the end of its BFGS from the exact minimizer's neighbourhood."""
+    import optimistix  # noqa: PLC0415 (optional)
+
+    def solution(data: Data, x0: Any) -> tuple[Any, Any]:
+        solver = optimistix.BFGS(1e-12, 1e-12)
+        x = optimistix.minimise(family.fun, solver, x0, data, max_steps=5000, throw=False).value
+        return x, family.fun(x, data)
+
+    @jax.jit
+    def derivative(data: Data, change: Data, x0: Any) -> tuple[Any, Any]:
+        return jax.jvp(lambda data: solution(data, x0), (data,), (change,))[1]
+
+    found = []
+    for index in range(len(trials.df)):
+        data, change = jax.tree.map(lambda rows, index=index: rows[index], trials[:2])
+        try:
+            found.append(jax.device_get(derivative(data, change, family.solve(data) + 1e-9)))
+        except (RuntimeError, ValueError):  # its linear solver refuses a singular Hessian
+            found.append((np.full(family.size, np.nan), np.nan))
+    return relative_errors(trials, *map(np.array, zip(*found, strict=True)))
+
+
+def errors(names: Sequence[str], count: int = 20, n: int = 6) -> str:
+    """Our worst error, and optimistix's median."""
+    rows = []
+    for name in names:
+        family = FAMILIES[name](n)
+        trials = draw(family, count)
+        cells = [f"{each:.0e}" for each in our_errors(family, trials, random_units(count, n, 0))[0].max(0)]
+        if family.bounds or family.constraint:
+            cells += ["", ""]
+        else:
+            theirs = np.median(np.nan_to_num(optimistix_errors(family, trials), nan=np.inf), axis=0)
+            cells += [f"{each:.0e}" if each < np.inf else "none" for each in theirs]
+        rows.append([name.replace("_", " "), *cells])
+        jax.clear_caches()
+    return table(["problem", "x", "fun", "optimistix, x", "optimistix, fun"], rows)
+
+
+def units(
+    names: Sequence[str], dtype: str = "float64", count: int = 100, sizes: Sequence[int] = (6, 24)
+) -> str:
+    """In random units and with offsets: how many derivatives are right, NaN and wrong."""
+    rows = []
+    for name in names:
+        found = []
+        for n in sizes:
+            family = FAMILIES[name](n)
+            scaled = random_units(count, n, 6 if dtype == "float64" else 2)
+            found.append(our_errors(family, draw(family, count), scaled, dtype))
+            jax.clear_caches()
+        worse, certified = map(np.concatenate, zip(*found, strict=True))
+        worse = worse.max(1)[certified]
+        counts = (worse <= TARGET[dtype], np.isnan(worse), worse > TARGET[dtype])
+        levels = np.nanquantile(np.r_[worse, worse[:0]], [0.5, 1])
+        rows.append([name.replace("_", " "), worse.size, *map(np.sum, counts), *(f"{e:.0e}" for e in levels)])
+    header = [dtype, "certified", f"within {TARGET[dtype]:.0e}", "NaN", "further", "median", "worst"]
+    return table(header, rows)
+
+
+def cost(names: Sequence[str], count: int = 20, sizes: Sequence[int] = (2, 10, 50)) -> str:
+    """The time of a gradient in all data, solve included, over that of the solve; both jitted."""
+    rows = []
+    for name in names:
+        cells = []
+        for n in sizes:
+            family, rng = FAMILIES[name](n), np.random.default_rng(0)
+            drawn = jax.device_put([family.draw(rng) for _ in range(count)])
+
+            def loss(data: Data, family: Family = family) -> Any:
+                bounds = family.bounds and jaxbfgs.Bounds(*family.bounds(data))
+                constraints = [jaxbfgs.Constraint(*family.constraint)] if family.constraint else []
+                x0 = np.full(family.size, 0.1)
+                result = jaxbfgs.minimize(family.fun, x0, (data,), bounds=bounds, constraints=constraints)
+                return jnp.sin(result.x).sum() + result.fun
+
+            times = []
+            for function in map(jax.jit, (loss, jax.grad(loss))):
+                cold = timed(lambda function=function, drawn=drawn: function(drawn[0]))[1]
+                times.append((fastest(lambda f=function, drawn=drawn: list(map(f, drawn)), 5)[1], cold))
+            warm, cold = np.divide(times[1], times[0])
+            cells.append(f"{warm:.1f} ({1e3 * times[0][0] / count:.2g} ms; {cold:.1f})")
+            jax.clear_caches()
+        rows.append([name.replace("_", " "), *cells])
+    return table(["ratio (a solve; ratio of first calls)", *(f"n = {n}" for n in sizes)], rows)
+
+
+def main() -> None:
+    """Print the tables asked for."""
+    parts = {
+        "errors": errors,
+        "units": units,
+        "float32": lambda names: units(names, "float32"),
+        "cost": cost,
+    }
+    run_parts(__doc__, parts, FAMILIES)
+
+
+if __name__ == "__main__":
+    main()

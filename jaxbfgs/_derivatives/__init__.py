@@ -1,0 +1,1 @@
+"""Derivatives of a solution, from the pieces that are active there."""

@@ -1,0 +1,102 @@
+"""The Hessian of the Lagrangian in the directions along all kinks, and a check on it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._derivatives.kinks import Pieces
+from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._numerics.arrays import (
+    as_int32,
+    dot,
+    generic_direction,
+    get_row,
+    matmul,
+    max_abs,
+    outer,
+    put_row,
+    row_squares,
+)
+
+# Curvature is rounding below this power of it, times the largest; or below the second outright.
+_FLAT_DIGITS, _LEAST_DIGITS = 0.85, 1.25
+# The difference of gradients and the Hessian agree to this power of the rounding: 7e-4 in float64.
+_AGREED_DIGITS = 0.2
+# The second difference is this much shorter, in case the first left a sharply curved kink.
+_SHORTER = 64
+
+
+class Curvature(NamedTuple):
+    """Of the weighted pieces. The curved rows of their basis are orthonormal in its inner product."""
+
+    is_curved: Array  # for each row; those that are neither this nor a kink's are flat
+    largest: Array  # per squared length in steps
+    newton: Array  # the step to the minimum along the curved rows
+    decrement: Array  # its length in that inner product
+    g: Array  # the gradient that piece 0 will have there, if it bends as the weighted pieces do
+
+
+def _weighted(pieces: Pieces, weights: Array, vector: Callable[[Array], Array]) -> Array:
+    def add(index: Array, total: Array) -> Array:
+        return total + get_row(weights, index) * vector(get_row(pieces.points, index))
+
+    return lax.fori_loop(as_int32(0), pieces.count + 1, add, jnp.zeros_like(pieces.x))
+
+
+def conjugate(
+    penalty: ExactPenalty, pieces: Pieces, steps: Array, largest: Array
+) -> tuple[Pieces, Curvature]:
+    """Gram-Schmidt on the rows along the kinks. ``largest`` is from an earlier call, or zero."""
+    weights, eps, g = pieces.weights(pieces.first.g), penalty.eps, pieces.first.g
+
+    def one(index: Array, carry: tuple[Array, Curvature]) -> tuple[Array, Curvature]:
+        basis, so_far = carry
+        d = get_row(basis, index)
+        d = d * lax.rsqrt(row_squares(d / steps))
+        y = _weighted(pieces, weights, lambda z: penalty.curvature(z, d))
+        bend = dot(y, d)
+        curved = bend > jnp.maximum(eps**_FLAT_DIGITS * so_far.largest, eps**_LEAST_DIGITS)
+        scale = jnp.where(curved, lax.rsqrt(bend), 1)
+        d, y = scale * d, jnp.where(curved, scale * y, 0)
+        basis -= outer(jnp.where(pieces.is_kink, 0, matmul(basis, y)), d)
+        slope = jnp.where(curved, dot(g, d), 0)
+        return put_row(basis, index, d), Curvature(
+            put_row(so_far.is_curved, index, curved),
+            jnp.fmax(so_far.largest, bend),
+            so_far.newton - slope * d,
+            jnp.hypot(so_far.decrement, slope),
+            so_far.g - slope * y,
+        )
+
+    none = Curvature(jnp.zeros(g.size, bool), largest, jnp.zeros_like(g), 0 * largest, g)
+    basis, curvature = lax.fori_loop(pieces.count, as_int32(g.size), one, (pieces.basis, none))
+    return pieces._replace(basis=basis), curvature
+
+
+def is_confirmed(penalty: ExactPenalty, pieces: Pieces, steps: Array, rounding: Array) -> Array:
+    """Whether gradients on both sides bear out a Hessian that has no flat row.
+
+    They do not where it vanishes or jumps at the minimum, nor where autodiff misses a part of it.
+    ``rounding`` is a share of each number that is far above its last digits.
+    """
+    x, eps, weights = pieces.x, penalty.eps, pieces.weights(pieces.first.g)
+    rows = jnp.where(pieces.is_kink[:, None], 0, pieces.basis)
+    generic = jnp.where(pieces.is_kink, 0, generic_direction(x.size, x.dtype, 0))
+    d = matmul(generic, rows)
+    longest = jnp.maximum(max_abs(d / steps), max_abs(x / steps))
+    length = jnp.maximum(8 * eps**0.5, rounding * longest)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def slopes(t: Array) -> Array:
+            return matmul(rows, _weighted(pieces, weights, lambda z: penalty.cut(z + t * d).g))
+
+        found = lax.map(slopes, carry[0] * jnp.array([-1, 0, 1], x.dtype))
+        errors = jnp.diff(found, axis=0) / carry[0] - generic[None]
+        return carry[0] / _SHORTER, max_abs(errors) < eps**_AGREED_DIGITS
+
+    def going(carry: tuple[Array, Array]) -> Array:
+        return ~carry[1] & (carry[0] > length / (2 * _SHORTER))
+
+    return lax.while_loop(going, attempt, (length, pieces.count == x.size))[1]

@@ -1,0 +1,151 @@
+"""The derivative rule of a minimization, for one trial or many."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxbfgs._batch import memory
+from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
+from jaxbfgs._batch.run import refuse_derivatives
+from jaxbfgs._constraints.problem import Problem
+from jaxbfgs._derivatives import tangents
+from jaxbfgs._derivatives.loop import Answer, Examination, Model
+from jaxbfgs._driver.result import Result, Status
+from jaxbfgs._driver.state import Task
+from jaxbfgs._numerics.checks import is_traced, unchecked_nans
+from jaxbfgs._objective.footprint import peak_elements
+from jaxbfgs._objective.function import parts_of
+from jaxbfgs._objective.jaxprs import is_inexact
+from jaxbfgs._objective.oracles import has_oracle
+
+Run = Callable[[Job], Any]
+
+# The n x n matrices of a finished examination, and of one that is running.
+_KEPT, _RUNNING = 3, 12
+# A second derivative of a piece holds about this many times what an evaluation does.
+_COPIES = 4
+_ONLY_FIRST = (
+    "jaxbfgs gives only first derivatives of a solution. For a second, take differences of the "
+    "first, or wrap the inputs in jax.lax.stop_gradient."
+)
+
+
+def differentiable(
+    job: Job, solve: Callable[[Job, Any], Result], run: Run, trials: int | None = None, draw: Any = None
+) -> Result:
+    """``solve(job, draw)`` with derivatives. ``run`` runs another job of as many trials."""
+    leaves, tree = jax.tree.flatten((job.task, draw))
+    given = {i: leaf.values if isinstance(leaf, PerTrial) else leaf for i, leaf in enumerate(leaves)}
+    inputs = {place: value for place, value in given.items() if is_traced(value)}
+    if not inputs:
+        return solve(job, draw)
+    if draw is not None:  # only a derivative reads these
+        rows = jax.vmap(draw)(lax.iota("int32", trials or 1))
+        inputs |= {i: rows[leaf.position] for i, leaf in given.items() if isinstance(leaf, Drawn)}
+
+    def rebuilt(inputs: dict[int, Any], drawn: bool = False) -> tuple[Job, Any]:
+        def marked(place: int, leaf: Any) -> Any:
+            if place not in inputs or (isinstance(leaf, Drawn) and not drawn):
+                return leaf
+            return PerTrial(inputs[place]) if isinstance(leaf, PerTrial | Drawn) else inputs[place]
+
+        task, draw = tree.unflatten(marked(*each) for each in enumerate(leaves))
+        return job._replace(task=task), draw
+
+    @jax.custom_jvp
+    def solution(inputs: dict[int, Any]) -> Result:
+        return solve(*rebuilt(inputs))
+
+    def rule(primals: Any, changes: Any) -> tuple[Result, Result]:
+        (inputs,), (changes,) = primals, changes
+        places = jax.tree.leaves(tree.unflatten(range(len(leaves)))[0].objective)
+        moving = {
+            index: changes[place]
+            for index, place in enumerate(places)
+            if place in inputs
+            and is_inexact(inputs[place])
+            and not isinstance(changes[place], SymbolicZero)
+        }
+        if not moving:
+            result = solution(inputs)
+            return result, jax.tree.map(_zero_like, result)
+        inputs = refuse_derivatives(inputs, _ONLY_FIRST)
+        task = rebuilt(inputs, drawn=True)[0].task
+        return _with_tangents(task, moving, lambda: solve(*rebuilt(inputs)), run, trials)
+
+    solution.defjvp(rule, symbolic_zeros=True)
+    return solution(inputs)
+
+
+def _zero_like(array: Any) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(array).to_tangent_aval())
+
+
+def _with_tangents(
+    task: Task, moving: dict[int, Any], solve: Callable[[], Result], run: Run, trials: int | None
+) -> tuple[Result, Result]:
+    """``moving`` has the tangents of some leaves of the task's objective, by their index."""
+    problem = task.objective
+    problem = problem if isinstance(problem, Problem) else Problem(problem, None, None, ())
+    layout, parts = problem.layout, parts_of(problem)[0]
+    if any(has_oracle(part.graph) for part in parts):
+        raise TypeError(
+            "jaxbfgs cannot differentiate the solution for an objective from with_subgradient or "
+            "from_callback, which has no derivative in its data. Write it in JAX, or wrap the "
+            "inputs in jax.lax.stop_gradient."
+        )
+    matrix = layout.dtype.itemsize * (layout.size + 1) ** 2
+    memory.require(
+        (_RUNNING + _KEPT * (trials or 1)) * matrix,
+        f"The derivative of {trials or 1:,} solutions of {layout.size:,} unknowns",
+        "Differentiate fewer in each call, or wrap the inputs in jax.lax.stop_gradient.",
+    )
+    result = solve()
+    found = jax.tree.leaves(result.x), result.fun, result.multipliers
+    found += (result.status == Status.STATIONARY,)
+    answer = Answer(
+        problem, task.x0, task.settings.tol, *(jax.tree.map(PerTrial, found) if trials else found)
+    )
+    held = sum(
+        peak_elements(dataclasses.replace(part, operands=(), box=None), set(range(len(part.operands))))
+        for part in parts
+    )
+    piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)
+    model = run(Job(Examination(), answer, _RUNNING * matrix + piece_bytes, _KEPT * matrix))
+    with unchecked_nans():
+        changes = _tangents(Batch.of(problem), moving, model, result, piece_bytes, bool(trials))
+    changes = jax.tree.structure(result).flatten_up_to(changes)
+    leaves, tree = jax.tree.flatten(result)
+    return result, tree.unflatten(
+        _zero_like(leaf) if change is None else change for leaf, change in zip(leaves, changes, strict=True)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _tangents(
+    batch: Batch, moving: dict[int, Any], model: Model, result: Result, piece_bytes: int, many: bool
+) -> Result:
+    def of_trial(rows: tuple[Any, ...]) -> Result:
+        own, own_changes, model, result = rows
+        leaves, tree = jax.tree.flatten(batch.task(own))
+
+        def problem(parameters: Sequence[Any]) -> Problem:
+            given = dict(zip(moving, parameters, strict=True))
+            return tree.unflatten(given.get(*each) for each in enumerate(leaves))
+
+        changes = [own_changes.get(index, change) for index, change in moving.items()]
+        parameters = [leaves[index] for index in moving]
+        return tangents.of_result(problem, parameters, changes, model, result, piece_bytes)
+
+    own = {index: change for index, change in moving.items() if batch.roles[index] != SHARED}
+    rows = batch.given, own, model, result
+    if not many:
+        return of_trial(rows)
+    trial_bytes = piece_bytes * model.pieces.points.shape[1]
+    trial_bytes += _COPIES * memory.size_of([c for i, c in moving.items() if i not in own])
+    return tangents.mapped(of_trial, rows, trial_bytes)

@@ -1,0 +1,60 @@
+"""Whether a function rises at once in every direction that leaves its kinks.
+
+It does if zero is inside the subdifferential, and not on its edge. Otherwise the minimum is about to
+leave a kink, and may not be unique.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._derivatives.kinks import Pieces
+from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._numerics import hull
+from jaxbfgs._numerics.arrays import as_int32, generic_direction, matmul, unit
+
+# The samples for each kink. Polyhedra took up to 6, and products of balls up to 12.
+_SAMPLES = 40
+# They lie this many times further out than the pieces, so that rounding blurs them less.
+_REACH = 8
+
+
+class Sharpness(NamedTuple):
+    """What `examine` found."""
+
+    holds: Array
+    direction: Array  # if not, one of unit size in which the function does not rise
+    point: Array  # the last that was sampled
+
+
+def examine(
+    penalty: ExactPenalty, pieces: Pieces, g: Array, level: Array, margin: float, active: Array
+) -> Sharpness:
+    """Seek gradients whose hull holds a point ``margin`` beyond zero, as seen from the pieces' mean.
+
+    ``g`` is the gradient of piece 0 at the minimum.
+    """
+    x, k = pieces.x, pieces.count
+    rows = jnp.where(pieces.is_kink[:, None], pieces.basis, 0)
+    share = 1 / (k + 1).astype(x.dtype)
+    mean = matmul(rows, g) + jnp.where(pieces.is_kink, share, 0)
+    offset = matmul(rows, g - pieces.first.g) + margin * mean
+    Carry = tuple[hull.Corral, Array, Array, Sharpness]
+
+    def sample(carry: Carry) -> Carry:
+        corral, number, _, last = carry
+        # A direction exactly along a cone would sample its apex.
+        aside = margin * generic_direction(x.size, x.dtype, number)
+        z = x + _REACH * level * (last.direction + matmul(aside * share, rows))
+        row = matmul(rows, penalty.cut(z).g) + offset
+        corral, shorter = hull.admit(corral, hull.lift(row), number)
+        holds = shorter & hull.is_within(corral, margin * share / 4)
+        direction = jnp.where(shorter, matmul(unit(-hull.nearest(corral)), rows), last.direction)
+        going = shorter & ~holds & (number < _SAMPLES * (k + 1))
+        return corral, number + 1, going, Sharpness(holds, direction, z)
+
+    evident = jnp.all((pieces.weights(g) > margin) | (lax.iota(jnp.int32, x.size + 1) > k))
+    first = Sharpness(evident, matmul(unit(-mean), rows), pieces.points[0])
+    start = hull.empty(x.size + 1, x.size, x.dtype), as_int32(0), active & ~evident, first
+    return lax.while_loop(lambda carry: carry[2], sample, start)[3]
