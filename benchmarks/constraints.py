@@ -143,7 +143,10 @@ def scipys(p: Problem, method: str, **options: Any) -> Solver:
 
 
 def pygranso(p: Problem) -> Solver:
-    """At its defaults, in float64, with the gradients from JAX and the bounds as inequalities."""
+    """At its defaults, in float64, with the gradients from JAX and the bounds as inequalities.
+
+    Of the three points that it returns, the one with the least error counts.
+    """
     with warnings.catch_warnings(action="ignore"):  # PyGRANSO 1.2 imports a name that NumPy 2 lacks
         vars(importlib.import_module("numpy.core.numeric")).setdefault("Inf", np.inf)
     import torch  # noqa: PLC0415 (optional)
@@ -167,10 +170,14 @@ def pygranso(p: Problem) -> Solver:
         options = pygransoStruct()
         options.torch_device, options.globalAD, options.print_level = torch.device("cpu"), False, 0
         options.x0, options.quadprog_info_msg = torch.tensor(x0[:, None]), False
-        found = run(var_spec={"x": [x0.size, 1]}, combined_fn=combined, user_opts=options)
+        try:
+            found = run(var_spec={"x": [x0.size, 1]}, combined_fn=combined, user_opts=options)
+        except SystemExit:  # at a gradient that is NaN
+            return x0, False, False
         success = found.termination_code == 0
-        point = found.final if success or not hasattr(found, "best") else found.best
-        return point.x.numpy().ravel(), success, p.f_opt == np.inf and not success
+        kept = (getattr(found, name, found.final) for name in ("final", "best", "most_feasible"))
+        points = [point.x.numpy().ravel() for point in kept]
+        return points[errors(p, points).argmin()], success, p.f_opt == np.inf and not success
 
     return solve
 

@@ -24,8 +24,8 @@ from jaxbfgs._numerics.arrays import (
 _FLAT_DIGITS, _LEAST_DIGITS = 0.85, 1.25
 # The difference of gradients and the Hessian agree to this power of the rounding: 7e-4 in float64.
 _AGREED_DIGITS = 0.2
-# The second difference is this much shorter, in case the first left a sharply curved kink.
-_SHORTER = 64
+# Each of these many differences is this much shorter, in case the last crossed a curved kink.
+_TRIES, _SHORTER = 3, 16
 
 
 class Curvature(NamedTuple):
@@ -97,6 +97,6 @@ def is_confirmed(penalty: ExactPenalty, pieces: Pieces, steps: Array, rounding: 
         return carry[0] / _SHORTER, max_abs(errors) < eps**_AGREED_DIGITS
 
     def going(carry: tuple[Array, Array]) -> Array:
-        return ~carry[1] & (carry[0] > length / (2 * _SHORTER))
+        return ~carry[1] & (carry[0] > 2 * length / _SHORTER**_TRIES)
 
     return lax.while_loop(going, attempt, (length, pieces.count == x.size))[1]

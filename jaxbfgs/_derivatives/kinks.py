@@ -62,6 +62,10 @@ class Pieces(NamedTuple):
         """For each row of the basis."""
         return lax.iota(jnp.int32, self.x.size) < self.count
 
+    def has_active(self, cut: Point) -> Array:
+        """Whether ``cut`` is of a piece that is active at x."""
+        return jnp.abs(height(cut, self.x) - self.first.f) < self.level / 2
+
     def weights(self, g: Array) -> Array:
         """Of sum one, for which the gradients cancel across the kinks if that of piece 0 is ``g``."""
         later = jnp.where(self.is_kink, -matmul(self.basis, g), 0)
@@ -69,11 +73,13 @@ class Pieces(NamedTuple):
 
 
 class _Chord(NamedTuple):
-    """Each field has an entry for both ends."""
+    """The first three fields have an entry for each end."""
 
     points: Array
     cuts: Point
     slopes: Array  # outward
+    is_across: Array  # whether it could be across a kink at the centre
+    rises: Array  # by the level, from a minimum between the ends
 
 
 def _downhill(
@@ -112,28 +118,29 @@ def _across_kink(
     pass within ``slack`` of the centre: else it spans a flat stretch between two kinks.
     """
     signs = jnp.array([1, -1], d.dtype)
-    Carry = tuple[Array, Array, Array, Array, _Chord]
+    Carry = tuple[Array, Array, Array, _Chord]
 
     def widen(carry: Carry) -> Carry:
-        radius, tried, _, candidate, inner = carry
+        radius, tried, _, inner = carry
         points = centre.x[None] + outer(signs * radius, d)
         cuts = lax.map(penalty.cut, points)
-        outer_ = _Chord(points, cuts, signs * matmul(cuts.g, d))
-        found = candidate & jnp.all(outer_.slopes < _GROWTH / 2 * inner.slopes)
-        jump, weaker = jnp.sum(outer_.slopes), jnp.min(outer_.slopes)
-        spans = (radius * jump >= level) & (weaker >= -margin * jump)
+        slopes = signs * matmul(cuts.g, d)
+        jump, weaker = jnp.sum(slopes), jnp.min(slopes)
         below = centre.f - jnp.maximum(*(height(_end(cuts, i), centre.x) for i in (0, 1)))
-        candidate = spans & (weaker > margin * jump) & (below <= slack)
-        tried += as_int32(spans | (tried > 0))
-        return _GROWTH * radius, tried, found, candidate, select(found, inner, outer_)
+        rises = (radius * jump >= level) & (weaker >= -margin * jump)
+        chord = _Chord(points, cuts, slopes, (weaker > margin * jump) & (below <= slack), rises)
+        found = inner.is_across & jnp.all(slopes < _GROWTH / 2 * inner.slopes)
+        found &= inner.rises | chord.rises & chord.is_across
+        tried += as_int32(rises | (tried > 0))
+        return _GROWTH * radius, tried, found, select(found & inner.rises, inner, chord)
 
     def going(carry: Carry) -> Array:
-        radius, tried, found, *_ = carry
-        return ~found & (tried <= _CHORDS) & (radius < _GROWTH**2)
+        radius, tried, found, _ = carry
+        return ~found & (tried < _CHORDS) & (radius < _GROWTH**2)
 
     points, no = jnp.stack([centre.x] * 2), jnp.asarray(False)
-    blank = _Chord(points, Point(points, signs, points), signs)
-    _, _, found, _, chord = lax.while_loop(going, widen, (level, as_int32(0), no, no, blank))
+    blank = _Chord(points, Point(points, signs, points), signs, no, no)
+    _, _, found, chord = lax.while_loop(going, widen, (level / 4, as_int32(0), no, blank))
     return chord, found
 
 
@@ -207,8 +214,8 @@ def find(
         through += t * d
         centre = Point(through, jnp.where(is_finite(cut.g), height(cut, through), cut.f), cut.g)
         chord, found = _across_kink(penalty, centre, d, level, margin, 2 * _GROWTH * (level + gap))
-        more = _with_piece(pieces._replace(x=pieces.x + t * d), chord, d, descends)
-        return select(found, more, pieces), found & (k + 1 < n)
+        pieces = pieces._replace(x=pieces.x + t * d)
+        return select(found, _with_piece(pieces, chord, d, descends), pieces), found & (k + 1 < n)
 
     start = Pieces.none(old.x, old.basis)._replace(level=level), jnp.asarray(True)
     pieces = lax.while_loop(lambda carry: carry[1], look, start)[0]

@@ -13,6 +13,9 @@ from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row, put_row
 _CLOSE, _TRIES = 4.0, 16
 # The most by which a try may change the step, as it does where nothing has risen yet.
 _LEAP = 1e4
+# A step is at least this power of the rounding, times its unknown; the unit grows to match that
+# at most this many times.
+_SHORTEST_DIGITS, _PASSES = 0.5, 2
 # A bound's weight over the steepest slope beside it. Mirroring a step changes it by 1.3 times that.
 _BOUND_WEIGHT = 4
 
@@ -27,10 +30,14 @@ class _Search(NamedTuple):
     slopes: Array  # the size of the gradients there
 
 
-def _step_of(penalty: ExactPenalty, x: Array, index: Array, guess: Array) -> tuple[Array, Array]:
-    """The step of one unknown that changes the penalty by about 1, and the gradients' size there."""
+def _step_of(penalty: ExactPenalty, x: Array, index: Array, guess: Array) -> tuple[Array, Array, Array]:
+    """The step of one unknown that changes the penalty by about 1.
+
+    Also returns the change if no step that the unknown resolves is that short, and the size of the
+    gradients there.
+    """
     own, none = get_row(x, index), jnp.zeros_like(guess)
-    shortest = penalty.eps**0.5 * jnp.abs(own)
+    shortest = penalty.eps**_SHORTEST_DIGITS * jnp.abs(own)
 
     def attempt(search: _Search) -> _Search:
         step = search.step
@@ -49,7 +56,7 @@ def _step_of(penalty: ExactPenalty, x: Array, index: Array, guess: Array) -> tup
         then = step * jnp.fmin(jnp.fmax(jnp.exp(-rise / power), 1 / _LEAP), _LEAP)
         then = jnp.where((then > low) & (then < high), then, jnp.sqrt(low) * jnp.sqrt(high))
         better = jnp.abs(rise) < search.miss
-        over = (jnp.abs(rise) < jnp.log(_CLOSE)) | (high < 2 * jnp.maximum(low, shortest))
+        over = (jnp.abs(rise) < jnp.log(_CLOSE)) | (high < 2 * low) | (high <= shortest)
         return _Search(
             jnp.where(over, _TRIES, search.tries + 1),
             jnp.maximum(then, shortest),
@@ -61,9 +68,19 @@ def _step_of(penalty: ExactPenalty, x: Array, index: Array, guess: Array) -> tup
         )
 
     unknown, far = (none + jnp.nan,) * 2, none + jnp.inf
-    start = _Search(as_int32(0), guess, unknown, (none, far), far, guess, jnp.zeros_like(x))
+    start = _Search(as_int32(0), jnp.maximum(guess, shortest), unknown, (none, far), far, guess, jnp.zeros_like(x))
     search = lax.while_loop(lambda search: search.tries < _TRIES, attempt, start)
-    return search.best, search.slopes
+    return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1), search.slopes
+
+
+class _Scales(NamedTuple):
+    again: Array
+    passes: Array
+    is_exact: Array  # whether the weights are final
+    weights: Array
+    unit: Array
+    steps: Array
+    slopes: Array
 
 
 def scaled(penalty: ExactPenalty, x: Array, x0: Array) -> tuple[ExactPenalty, Array]:
@@ -78,24 +95,27 @@ def scaled(penalty: ExactPenalty, x: Array, x0: Array) -> tuple[ExactPenalty, Ar
     beside = x + (4 * eps * jnp.abs(x) + least) * generic_vector(x.size, x.dtype)
     travel = jnp.maximum(jnp.abs(x), jnp.abs(x - x0))
 
-    def measure(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        weights, steps, _ = carry
+    def measure(old: _Scales) -> _Scales:
+        weighted = penalty._replace(weights=old.weights, unit=old.unit)
 
-        def one(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            weighted = penalty._replace(weights=weights)
-            step, slopes = _step_of(weighted, beside, index, get_row(steps, index))
-            return put_row(found[0], index, step), jnp.fmax(found[1], slopes)
+        def one(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            step, rise, slopes = _step_of(weighted, beside, index, get_row(old.steps, index))
+            return put_row(found[0], index, step), jnp.fmax(found[1], rise), jnp.fmax(found[2], slopes)
 
-        steps, slopes = lax.fori_loop(as_int32(0), as_int32(x.size), one, (steps, 0 * steps))
+        start = old.steps, jnp.ones_like(old.unit), jnp.zeros_like(x)
+        steps, rise, slopes = lax.fori_loop(as_int32(0), as_int32(x.size), one, start)
+        # From a start at a least value of zero, the values show no scale that x can resolve.
+        unit = jnp.where(rise > _CLOSE, rise, 1) * old.unit
+        weights, again = old.weights, (rise > _CLOSE) & (old.passes < _PASSES)
         if problem.constraints is not None:
             change = estimates.scale_at(problem, x, steps, jnp.asarray(eps**0.25, x.dtype), eps)
-            weights = jnp.where(number == 0, weights + penalty.unit / change.slope, weights)
-        return weights, steps, slopes
+            due = ~again & ~old.is_exact
+            weights, again = jnp.where(due, weights + unit / change.slope, weights), again | due
+            old = old._replace(is_exact=old.is_exact | due)
+        return _Scales(again, old.passes + 1, old.is_exact, weights, unit, steps, old.unit * slopes)
 
-    guess = jnp.where(travel > least, travel, 1) / 256
-    rounds = as_int32(1 if problem.constraints is None else 2)
-    weights, steps, slopes = lax.fori_loop(
-        as_int32(0), rounds, measure, (penalty.weights, guess, guess)
-    )
-    bound_weights = penalty.unit * (_BOUND_WEIGHT * jnp.where(slopes < jnp.inf, slopes, 0) + 1 / steps)
-    return penalty._replace(weights=weights, bound_weights=bound_weights), steps
+    guess, yes = jnp.where(travel > least, travel, 1) / 256, jnp.asarray(True)
+    start = _Scales(yes, as_int32(0), ~yes, penalty.weights, penalty.unit, guess, guess)
+    *_, weights, unit, steps, slopes = lax.while_loop(lambda scales: scales.again, measure, start)
+    bound_weights = _BOUND_WEIGHT * jnp.where(slopes < jnp.inf, slopes, 0) + unit / steps
+    return ExactPenalty(problem, weights, bound_weights, unit), steps

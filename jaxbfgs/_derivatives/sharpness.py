@@ -29,7 +29,7 @@ class Sharpness(NamedTuple):
 
 
 def examine(
-    penalty: ExactPenalty, pieces: Pieces, g: Array, level: Array, margin: float, active: Array
+    penalty: ExactPenalty, pieces: Pieces, g: Array, margin: float, due: Array
 ) -> Sharpness:
     """Seek gradients whose hull holds a point ``margin`` beyond zero, as seen from the pieces' mean.
 
@@ -40,21 +40,25 @@ def examine(
     share = 1 / (k + 1).astype(x.dtype)
     mean = matmul(rows, g) + jnp.where(pieces.is_kink, share, 0)
     offset = matmul(rows, g - pieces.first.g) + margin * mean
-    Carry = tuple[hull.Corral, Array, Array, Sharpness]
+    Carry = tuple[hull.Corral, Array, Array, Array, Sharpness]
 
     def sample(carry: Carry) -> Carry:
-        corral, number, _, last = carry
+        corral, number, reach, _, last = carry
         # A direction exactly along a cone would sample its apex.
         aside = margin * generic_direction(x.size, x.dtype, number)
-        z = x + _REACH * level * (last.direction + matmul(aside * share, rows))
-        row = matmul(rows, penalty.cut(z).g) + offset
-        corral, shorter = hull.admit(corral, hull.lift(row), number)
+        z = x + reach * (last.direction + matmul(aside * share, rows))
+        cut = penalty.cut(z)
+        # A sample from beyond a kink that is only near does not count.
+        active = pieces.has_active(cut)
+        row = hull.lift(matmul(rows, cut.g) + offset)
+        corral, shorter = hull.admit(corral, row, number, active)
         holds = shorter & hull.is_within(corral, margin * share / 4)
         direction = jnp.where(shorter, matmul(unit(-hull.nearest(corral)), rows), last.direction)
-        going = shorter & ~holds & (number < _SAMPLES * (k + 1))
-        return corral, number + 1, going, Sharpness(holds, direction, z)
+        going = jnp.where(active, shorter & ~holds, reach > pieces.level / _REACH)
+        going &= number < _SAMPLES * (k + 1)
+        return corral, number + 1, jnp.where(active, reach, reach / 4), going, Sharpness(holds, direction, z)
 
     evident = jnp.all((pieces.weights(g) > margin) | (lax.iota(jnp.int32, x.size + 1) > k))
     first = Sharpness(evident, matmul(unit(-mean), rows), pieces.points[0])
-    start = hull.empty(x.size + 1, x.size, x.dtype), as_int32(0), active & ~evident, first
-    return lax.while_loop(lambda carry: carry[2], sample, start)[3]
+    start = hull.empty(x.size + 1, x.size, x.dtype), as_int32(0), _REACH * pieces.level, due & ~evident, first
+    return lax.while_loop(lambda carry: carry[3], sample, start)[4]

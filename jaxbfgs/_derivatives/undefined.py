@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._derivatives.loop import Model
-from jaxbfgs._derivatives.penalty import ExactPenalty, height
+from jaxbfgs._derivatives.penalty import ExactPenalty
 from jaxbfgs._numerics.arrays import as_int32, dot, generic_direction, get_row, matmul, max_abs, put_row
 
 Parameters = Sequence[Array]
@@ -75,9 +75,8 @@ def splitting(penalties: Penalties, parameters: Parameters, model: Model) -> lis
     generic = generic_direction(x.size + 1, x.dtype, 0)
 
     def admit(index: Array, mix: Array) -> Array:
-        """A sample from beyond a kink that is only near does not count."""
-        miss = height(penalty.cut(get_row(pieces.others, index)), x) - pieces.first.f
-        return put_row(mix, index, get_row(generic, index), jnp.abs(miss) < pieces.level / 4)
+        active = pieces.has_active(penalty.cut(get_row(pieces.others, index)))
+        return put_row(mix, index, get_row(generic, index), active)
 
     mix = lax.fori_loop(as_int32(0), slots, admit, jnp.zeros_like(generic))
 
@@ -103,7 +102,8 @@ def splitting(penalties: Penalties, parameters: Parameters, model: Model) -> lis
     def is_real(sums: _Sum) -> Array:
         (near, far), limit = sums.total, penalty.eps**_CANCELLED_DIGITS
         terms = max_abs(weights).astype(sums.spread.dtype) * (sums.spread + limit * jnp.abs(sums.first))
-        return (jnp.abs(near) > limit * terms[0]) & (jnp.abs(far - near) < jnp.abs(near) / 2)
+        jumps = (sums.spread[1] < _FURTHER / 2 * sums.spread[0]) & (jnp.abs(far - near) < jnp.abs(near) / 2)
+        return jumps & (jnp.abs(near) > limit * terms[0])
 
     return list(map(is_real, lax.map(defect, jnp.array([1, _FURTHER], x.dtype))))
 
