@@ -20,6 +20,7 @@ from jaxbfgs._numerics.arrays import (
     get_row,
     is_finite,
     matmul,
+    max_abs,
     outer,
     put_row,
     select,
@@ -64,7 +65,7 @@ class Pieces(NamedTuple):
 
     def has_active(self, cut: Point) -> Array:
         """Whether ``cut`` is of a piece that is active at x."""
-        return jnp.abs(height(cut, self.x) - self.first.f) < self.level / 2
+        return jnp.abs(height(cut, self.x) - height(self.first, self.x)) < self.level / 2
 
     def weights(self, g: Array) -> Array:
         """Of sum one, for which the gradients cancel across the kinks if that of piece 0 is ``g``."""
@@ -157,15 +158,17 @@ def _eliminated(basis: Array, jump: Array, pivot: Array, place: Array) -> Array:
 
 
 def _carried(penalty: ExactPenalty, pieces: Pieces) -> Pieces:
-    """With the gradients that the pieces have at x: a weak kink's jump is not far above their bend."""
+    """With the planes that the pieces have at x: a weak kink's jump is not far above their bend."""
 
-    def one(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, first = carry
-        g, row = penalty.gradient_at(pieces.x, get_row(pieces.points, index)), jnp.maximum(index - 1, 0)
-        return select(index == 0, (basis, g), (_eliminated(basis, g - first, row, row), first))
+    def one(index: Array, carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+        basis, first, apart = carry
+        cut, row = penalty.cut_at(pieces.x, get_row(pieces.points, index)), jnp.maximum(index - 1, 0)
+        later = _eliminated(basis, cut.g - first.g, row, row), first, put_row(apart, row, cut.f - first.f)
+        return select(index == 0, (basis, cut, apart), later)
 
-    basis, g = lax.fori_loop(as_int32(0), pieces.count + 1, one, (pieces.basis, pieces.first.g))
-    return pieces._replace(basis=basis, first=Point(pieces.x, height(pieces.first, pieces.x), g))
+    start = pieces.basis, pieces.first, jnp.zeros_like(pieces.x)
+    basis, first, apart = lax.fori_loop(as_int32(0), pieces.count + 1, one, start)
+    return pieces._replace(x=pieces.x - matmul(apart, basis), basis=basis, first=first)
 
 
 def _with_piece(pieces: Pieces, chord: _Chord, d: Array, anew: Array) -> Pieces:
@@ -194,32 +197,42 @@ def _with_piece(pieces: Pieces, chord: _Chord, d: Array, anew: Array) -> Pieces:
     )
 
 
-def find(
-    penalty: ExactPenalty, old: Pieces, level: Array, margin: Array, gap: Array, seed: Array, descends: Array
-) -> Pieces:
-    """The pieces near ``old.x``, from samples whose values are about ``level`` above the least.
+class Search(NamedTuple):
+    """How to look for pieces."""
 
-    The value at ``old.x`` is at most ``gap`` above it. If it ``descends``, each line is first
-    followed to its minimum, past any other kinks; then only the new x is of use.
+    level: Array  # about how much the samples should rise
+    margin: Array  # the least share of a kink's jump that its weaker side must have
+    gap: Array  # the most by which the value at the start is above the least
+    seed: Array
+    lead: Array  # zero, or a direction of descent
+
+
+def find(penalty: ExactPenalty, x: Array, basis: Array, search: Search) -> Pieces:
+    """The pieces near ``x``. Each row of ``basis`` should change the penalty by about 1.
+
+    With a lead, that line and all later ones are followed to their minima, past any other kinks.
+    The result then has a new x, and no pieces.
     """
-    n = old.x.size
+    (level, margin, gap, seed, lead), n = search, x.size
+    descends = max_abs(lead) > 0
 
-    def look(carry: tuple[Pieces, Array]) -> tuple[Pieces, Array]:
-        pieces, _ = carry
+    def look(carry: tuple[Pieces, Array, Array]) -> tuple[Pieces, Array, Array]:
+        pieces, leads, _ = carry
         k, is_kink = pieces.count, pieces.is_kink
-        generic = generic_direction(n, old.x.dtype, seed * n + k)
-        d = matmul(jnp.where(is_kink, 0, generic), pieces.basis) * lax.rsqrt((n - k).astype(gap.dtype))
+        generic = generic_direction(n, x.dtype, seed * n + k)
+        d = matmul(jnp.where(is_kink, 0, generic), pieces.basis) * lax.rsqrt((n - k).astype(x.dtype))
+        d = jnp.where(leads, lead, d)
         through = pieces.x + _ASIDE * level * matmul(jnp.where(is_kink, generic, 0), pieces.basis)
         t, cut = _downhill(penalty, through, d, level, margin, descends)
         through += t * d
         centre = Point(through, jnp.where(is_finite(cut.g), height(cut, through), cut.f), cut.g)
         chord, found = _across_kink(penalty, centre, d, level, margin, 2 * _GROWTH * (level + gap))
         pieces = pieces._replace(x=pieces.x + t * d)
-        return select(found, _with_piece(pieces, chord, d, descends), pieces), found & (k + 1 < n)
+        pieces = select(found, _with_piece(pieces, chord, d, descends), pieces)
+        return pieces, jnp.zeros_like(leads), (found | leads) & (pieces.count < n)
 
-    start = Pieces.none(old.x, old.basis)._replace(level=level), jnp.asarray(True)
-    pieces = lax.while_loop(lambda carry: carry[1], look, start)[0]
+    start = Pieces.none(x, basis)._replace(level=level), descends, jnp.asarray(True)
+    pieces = lax.while_loop(lambda carry: carry[2], look, start)[0]
     used = (lax.iota(jnp.int32, n + 1) <= pieces.count)[:, None]
-    points = jnp.where(used, pieces.points, pieces.points[:1])
-    pieces = pieces._replace(points=points)
-    return select(descends, Pieces.none(pieces.x, old.basis), _carried(penalty, pieces))
+    pieces = pieces._replace(points=jnp.where(used, pieces.points, pieces.points[:1]))
+    return lax.cond(descends, lambda: Pieces.none(pieces.x, basis), lambda: _carried(penalty, pieces))

@@ -13,30 +13,30 @@ from jax import Array, lax
 from jaxbfgs._batch.program import PAUSED, Program
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import curvature, kinks, scales, sharpness
-from jaxbfgs._derivatives.kinks import Pieces
+from jaxbfgs._derivatives.kinks import Pieces, Search
 from jaxbfgs._derivatives.penalty import ExactPenalty
 from jaxbfgs._driver.state import default_tol, value_scale
 from jaxbfgs._numerics.arrays import as_int32, is_finite, length, matmul, max_abs, put_row, unit
 
 # The penalty is measured in this share of the scale of the values, so that a step of 1 stays local.
 _UNIT = 1 / 64
-# Samples rise by this many roundings of the value's terms, and at least by this share of them: a
-# gradient beside a cone's apex is wrong by the rounding over that, and a Hessian by that itself.
+# The last samples rise by this many roundings of the value's terms, and at least by this share of
+# them. A gradient beside a cone's apex is wrong by the rounding over that, and a Hessian by that.
 _ROUNDINGS, _LEAST_SHARE = 24, 1e-11
-# A kink is about to be left if its weaker side has less of its jump than the larger of these many
-# roundings and this share.
-_MARGIN_ROUNDINGS, _MARGIN = 1000, 5e-7
-# A slope is clearly not zero at this many times that share.
-_CLEAR = 4
-# Newton steps shrink by this factor at least: by 0.44 at a quartic, and not at all across a kink.
-_NEWTON_RATE = 0.7
-# They end below this power of the rounding; or below the second once a kink was left, as
+# Samples that were too near x to cross all kinks are next this much further out.
+_FURTHER = 16
+# A kink is about to be left if its weaker side has less of its jump than this many roundings, or
+# than this share. A slope is clearly not zero at this many times as much.
+_MARGIN_ROUNDINGS, _MARGIN, _CLEAR = 1000, 5e-7, 4
+# A kink is left by this power of the rounding, in levels: by 1,000 in float64.
+_RELEASE_DIGITS = -0.2
+# Newton steps end below this power of the rounding; or below the second once a kink was left, as
 # the next would go back across it.
 _NEWTON_DIGITS, _RELEASED_DIGITS = 0.4, 0.25
-# A kink is left by this many levels, as a power of the rounding: by 1,000 in float64.
-_RELEASE_DIGITS = -0.2
-# Most answers take two rounds, and one more for each kink that the solver had wrong.
-_ROUNDS = 12
+# They shrink at least by this factor: by 0.44 at a quartic, and not at all across a missed kink.
+_NEWTON_RATE = 0.7
+# Most answers take two rounds, and each kink that the solver had wrong two or three more.
+_ROUNDS = 20
 
 
 class Answer(NamedTuple):
@@ -70,15 +70,14 @@ class Model(NamedTuple):
 
 class _State(NamedTuple):
     status: Array
-    rounds: Array
     model: Model
     steps: Array
-    gap: Array  # the most by which the run may have missed the least value
-    level: Array  # of the next samples
-    decrement: Array  # the most that the next Newton step may be
+    search: Search  # of the next round, whose seed counts the rounds
+    is_fine: Array  # whether its level is the least
+    failures: Array  # rounds whose pieces did not fit
+    decrement: Array  # the longest that the next Newton step may be
     largest: Array  # the curvature
     released: Array  # whether a kink was left
-    descends: Array  # whether the next round only goes down to the kinks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,11 +99,12 @@ class Examination(Program):
             return weighted[1:], steps
 
         terms, steps = lax.cond(task.certified, measured, lambda: (penalty[1:], 1 + 0 * x))
-        pieces = Pieces.none(x, _axes(steps))
+        pieces = Pieces.none(x, jnp.eye(x.size, dtype=x.dtype) * steps[None])
         model = Model(*terms, pieces, pieces.weights(0 * x), pieces.is_kink, no, no)
         gap = jnp.maximum(task.tol, default_tol(penalty.eps)) / _UNIT
+        search = Search(gap / 4, zero + _margin(penalty) / _MARGIN_ROUNDINGS, gap, as_int32(1), 0 * x)
         status = as_int32(jnp.where(task.certified, PAUSED, 0))
-        return _State(status, as_int32(0), model, steps, gap, gap / 4, _first_decrement(gap), zero, no, no)
+        return _State(status, model, steps, search, no, as_int32(0), _first_decrement(gap), zero, no)
 
     def step(self, task: Answer, state: _State, live: Array) -> _State:
         return state
@@ -120,51 +120,71 @@ class Examination(Program):
         return state.model
 
 
-def _axes(steps: Array) -> Array:
-    return jnp.eye(steps.size, dtype=steps.dtype) * steps[None]
+def _margin(penalty: ExactPenalty) -> float:
+    return max(_MARGIN_ROUNDINGS * penalty.eps, _MARGIN)
+
+
+def _share(penalty: ExactPenalty) -> float:
+    return max(_ROUNDINGS * penalty.eps, _LEAST_SHARE)
+
+
+def _first_decrement(gap: Array) -> Array:
+    """The certificate bounds what a Newton step can gain, though not tightly. A missed kink gives 1."""
+    return jnp.minimum(100 * jnp.sqrt(gap), 0.3)
 
 
 def _round(task: Answer, state: _State) -> _State:
-    penalty, level, steps = state.model.penalty(task.problem), state.level, state.steps
-    eps, rounds = penalty.eps, state.rounds + 1
-    margin, share = max(_MARGIN_ROUNDINGS * eps, _MARGIN), max(_ROUNDINGS * eps, _LEAST_SHARE)
-    # Once a kink was left, the search must not take it back.
-    weakest = jnp.where(state.released, _CLEAR * margin, margin / _MARGIN_ROUNDINGS).astype(level.dtype)
-    pieces = kinks.find(penalty, state.model.pieces, level, weakest, state.gap, rounds, state.descends)
-    pieces, bend = curvature.conjugate(penalty, pieces, steps, state.largest)
+    penalty, old, search = state.model.penalty(task.problem), state.model.pieces, state.search
+    pieces = kinks.find(penalty, old.x, old.basis, search)
+    counted = state._replace(
+        status=as_int32(jnp.where(search.seed < _ROUNDS, PAUSED, 0)),
+        search=search._replace(seed=search.seed + 1, lead=jnp.zeros_like(old.x)),
+    )
+    descended = counted._replace(model=state.model._replace(pieces=pieces))
+    return lax.cond(max_abs(search.lead) > 0, lambda: descended, lambda: _judge(penalty, counted, pieces))
 
+
+def _judge(penalty: ExactPenalty, state: _State, pieces: Pieces) -> _State:
+    """Accept ``pieces``, or set up the next round."""
+    old, (level, _, gap, *_), eps, margin = state.model.pieces, state.search, penalty.eps, _margin(penalty)
+    pieces, bend = curvature.conjugate(penalty, pieces, state.steps, state.largest)
     is_flat = ~pieces.is_kink & ~bend.is_curved
-    slopes = matmul(pieces.basis, pieces.first.g)
+    tilt = jnp.where(is_flat, matmul(pieces.basis, pieces.first.g), 0)
+    is_level = max_abs(tilt) <= _CLEAR * margin
     enough = jnp.where(state.released, eps**_RELEASED_DIGITS, eps**_NEWTON_DIGITS)
     converged = bend.decrement <= jnp.maximum(enough, level)
-    # A model that promises too much, or slopes where it is flat, lacks a kink.
-    complete = converged | (bend.decrement <= state.decrement)
-    complete &= max_abs(jnp.where(is_flat, slopes, 0)) <= _CLEAR * margin
-    settled = (rounds > 1) & ~state.descends & complete & (pieces.mismatch <= level)
-    due = settled & (converged | (rounds == _ROUNDS) & (bend.decrement**2 < level))
+    # A model that promises too much lacks a kink.
+    is_modest = converged | (bend.decrement <= jnp.where(pieces.count == old.count, state.decrement, _first_decrement(gap)))
+    fits = is_modest & is_level & (pieces.mismatch <= level)
+    # Where the Hessian vanishes, Newton's method is slow; but the value's derivative needs none.
+    due = state.is_fine & fits & (converged | (state.status >= 0) & (bend.decrement**2 < level))
     sharp = sharpness.examine(penalty, pieces, bend.g, margin, due)
     done, leaves = due & sharp.holds, due & ~sharp.holds
     is_isolated = lax.cond(
         done & converged & ~jnp.any(is_flat),
-        lambda: curvature.is_confirmed(penalty, pieces, steps, share),
+        lambda: curvature.is_confirmed(penalty, pieces, state.steps, _share(penalty)),
         lambda: jnp.asarray(False),
     )
 
-    level = jnp.maximum(
-        share * (1 / _UNIT + length(pieces.slopes * pieces.x)), jnp.where(rounds > 1, level, 0)
-    )
-    downhill = matmul(unit(jnp.where(pieces.is_kink, 0, -slopes)), pieces.basis)
-    away = eps**_RELEASE_DIGITS * level * jnp.where(leaves, sharp.direction, downhill)
-    stays, descends = done | state.descends | state.released & converged, leaves | ~complete
-    descends &= ~state.descends
-    anew = descends | state.descends
+    # Pieces fail to fit if x is off many kinks, which wider samples cure, or if it is near others
+    # than those of the minimum, which descent cures. The two take turns.
+    failed = ~fits & (state.is_fine | is_modest)
+    widens = failed & (state.failures % 2 == 0) & (is_level | ~is_modest)
+    descends = leaves | failed & ~widens
+    least = _share(penalty) * (1 / _UNIT + length(pieces.slopes * pieces.x))
+    wider = jnp.clip(_FURTHER * jnp.fmax(pieces.mismatch, level), gap / 4, _FURTHER**2 * gap)
+    downhill = jnp.where(is_level, bend.newton / bend.decrement, matmul(unit(-tilt), pieces.basis))
+    lead = jnp.where(leaves, sharp.direction, jnp.where(is_modest & is_level, pieces.basis[0], downhill))
+    x = jnp.where(is_modest, pieces.x, old.x)
+    x += jnp.where(is_modest & ~due & ~(state.released & converged), bend.newton, 0)
+    x += jnp.where(descends, least * jnp.where(leaves, eps**_RELEASE_DIGITS, _FURTHER) * lead, 0)
     if DEBUG:
         import jax
-        jax.debug.print("round {} k={} level={:.1e} mis={:.1e} dec={:.1e} flat={} compl={} due={} sharp={} iso={}", rounds, pieces.count, pieces.level, pieces.mismatch, bend.decrement, is_flat.sum(), complete, due, sharp.holds, is_isolated)
+        jax.debug.print("round {} k={} level={:.1e} mis={:.1e} dec={:.1e} flat={} fits={} due={} sharp={} iso={} desc={}", state.search.seed-1, pieces.count, pieces.level, pieces.mismatch, bend.decrement, is_flat.sum(), fits, due, sharp.holds, is_isolated, descends)
     model = state.model._replace(
         pieces=pieces._replace(
-            x=pieces.x + jnp.where(descends, away, jnp.where(stays, 0, bend.newton)),
-            basis=jnp.where(anew, _axes(steps), pieces.basis),
+            x=x,
+            basis=jnp.where(is_finite(pieces.basis), pieces.basis, old.basis),
             others=put_row(pieces.others, 0, sharp.point),
         ),
         piece_weights=pieces.weights(bend.g),
@@ -172,22 +192,20 @@ def _round(task: Answer, state: _State) -> _State:
         has_value=done,
         is_isolated=is_isolated,
     )
-    over = done | (rounds == _ROUNDS) | ~is_finite(model.pieces.x)
-    progress = anew | (pieces.count != state.model.pieces.count) | (rounds == 1)
     return state._replace(
-        status=as_int32(jnp.where(over, 0, PAUSED)),
-        rounds=rounds,
+        status=jnp.where(done | ~is_finite(x), 0, state.status),
         model=model,
-        level=level,
-        decrement=jnp.where(progress, _first_decrement(state.gap), _NEWTON_RATE * bend.decrement),
+        search=state.search._replace(
+            level=jnp.where(widens, wider, least),
+            # Once a kink was left, the search must not take it back.
+            margin=jnp.where(leaves, _CLEAR * margin, state.search.margin),
+            lead=jnp.where(descends, lead, 0),
+        ),
+        is_fine=~widens,
+        failures=state.failures + as_int32(failed),
+        decrement=jnp.where(fits & state.is_fine, _NEWTON_RATE * bend.decrement, _first_decrement(gap)),
         largest=bend.largest,
         released=state.released | leaves,
-        descends=descends,
     )
-
-
-def _first_decrement(gap: Array) -> Array:
-    """The certificate bounds what a Newton step can gain, though on a curved kink not tightly."""
-    return 10 * jnp.sqrt(gap)
 import os
 DEBUG = bool(os.environ.get("DBG"))

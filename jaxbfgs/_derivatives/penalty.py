@@ -1,5 +1,6 @@
 """A problem as one function without constraints, whose smooth pieces can be differentiated."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -76,16 +77,19 @@ class ExactPenalty(NamedTuple):
         f, g = self.differentiate(lambda move: self.piece(z, move), move)
         return f + dot(g, x - self.locate(z))
 
-    def gradient_at(self, x: Array, z: Array) -> Array:
-        """The gradient of the piece of ``z``, carried by its Hessian from the sample to ``x``."""
-        return jnp.add(*self._bent(z, x - self.locate(z)))
+    def cut_at(self, x: Array, z: Array) -> Point:
+        """As `cut`, but carried by the piece's Hessian from the sample to ``x``."""
+        away = x - self.locate(z)
+        (f, g), (_, bend) = self._bent(z, away)
+        return Point(x, f + dot(g + bend / 2, away), g + bend)
 
-    def _bent(self, z: Array, direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda move: self.gradient(z, move), (jnp.zeros_like(z),), (direction,))
+    def _bent(self, z: Array, direction: Array) -> Any:
+        both = functools.partial(self.differentiate, functools.partial(self.piece, z))
+        return jax.jvp(both, (jnp.zeros_like(z),), (direction,))
 
     def curvature(self, z: Array, direction: Array) -> Array:
         """The Hessian of the piece of ``z`` times ``direction``."""
-        return self._bent(z, direction)[1]
+        return self._bent(z, direction)[1][1]
 
 
 def height(cut: Point, x: Array) -> Array:
