@@ -1,5 +1,6 @@
 """Timing, tables and data for all benchmarks."""
 
+import argparse
 import os
 import platform
 import time
@@ -61,3 +62,17 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     cells = ([str(cell).replace("|", "\\|") for cell in line] for line in lines)
     return "\n".join(f"| {' | '.join(line)} |" for line in cells) + "\n"
+
+
+def print_parts(
+    description: str, parts: dict[str, Callable[[Sequence[str]], str]], names: Sequence[str]
+) -> None:
+    """The command of a benchmark whose ``parts`` each make a table from the names of problems."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--problems", nargs="+", default=names)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(machine(), end="\n\n")
+    for name in options.parts or parts:
+        print(parts[name](options.problems), flush=True)

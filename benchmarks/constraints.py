@@ -3,7 +3,6 @@
 python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
 """
 
-import argparse
 import dataclasses
 import importlib.util
 import time
@@ -17,7 +16,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxbfgs
-from benchmarks.common import fastest, geometric_mean, machine, table, timed
+from benchmarks.common import fastest, geometric_mean, print_parts, table, timed
 from jaxbfgs import Bounds, Constraint, Status, problems
 from jaxbfgs.problems import Problem
 
@@ -348,14 +347,7 @@ def main() -> None:
         "float32": lambda names: units(names, "float32"),
         "batches": batches,
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
-    parser.add_argument("--problems", nargs="+", default=problems.CONSTRAINED)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(machine(), end="\n\n")
-    for name in options.parts or parts:
-        print(parts[name](options.problems), flush=True)
+    print_parts(__doc__, parts, problems.CONSTRAINED)
 
 
 if __name__ == "__main__":

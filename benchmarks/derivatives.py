@@ -3,7 +3,6 @@
 python -m benchmarks.derivatives [errors] [units] [float32] [cost]
 """
 
-import argparse
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbfgs
-from benchmarks.common import fastest, machine, table, timed
+from benchmarks.common import fastest, print_parts, table, timed
 from benchmarks.sensitivities import FAMILIES, Data, Family, differences
 
 TARGET = {"float64": 1e-4, "float32": 1e-2}
@@ -188,7 +187,7 @@ def main() -> None:
         "float32": lambda names: units(names, "float32"),
         "cost": cost,
     }
-    run_parts(__doc__, parts, FAMILIES)
+    print_parts(__doc__, parts, list(FAMILIES))
 
 
 if __name__ == "__main__":

@@ -158,17 +158,27 @@ def _eliminated(basis: Array, jump: Array, pivot: Array, place: Array) -> Array:
 
 
 def _carried(penalty: ExactPenalty, pieces: Pieces) -> Pieces:
-    """With the planes that the pieces have at x: a weak kink's jump is not far above their bend."""
+    """With the planes that the pieces have at x: a weak kink's jump is not far above their bend.
 
-    def one(index: Array, carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-        basis, first, apart = carry
-        cut, row = penalty.cut_at(pieces.x, get_row(pieces.points, index)), jnp.maximum(index - 1, 0)
-        later = _eliminated(basis, cut.g - first.g, row, row), first, put_row(apart, row, cut.f - first.f)
-        return select(index == 0, (basis, cut, apart), later)
+    If a jump turns out to be only that, the count ends before it.
+    """
+    Carry = tuple[Array, Pieces, Array]
 
-    start = pieces.basis, pieces.first, jnp.zeros_like(pieces.x)
-    basis, first, apart = lax.fori_loop(as_int32(0), pieces.count + 1, one, start)
-    return pieces._replace(x=pieces.x - matmul(apart, basis), basis=basis, first=first)
+    def one(carry: Carry) -> Carry:
+        index, old, apart = carry
+        cut, row = penalty.cut_at(old.x, get_row(old.points, index)), jnp.maximum(index - 1, 0)
+        jump = cut.g - old.first.g
+        kept = old._replace(basis=_eliminated(old.basis, jump, row, row))
+        is_real = jnp.abs(dot(get_row(old.basis, row), jump)) > 1 / _GROWTH
+        new = select(index == 0, old._replace(first=cut), select(is_real, kept, old._replace(count=row)))
+        return index + 1, new, put_row(apart, row, cut.f - old.first.f, is_real & (index > 0))
+
+    start = as_int32(0), pieces, jnp.zeros_like(pieces.x)
+    _, pieces, apart = lax.while_loop(lambda carry: carry[0] <= carry[1].count, one, start)
+    used = (lax.iota(jnp.int32, apart.size + 1) <= pieces.count)[:, None]
+    return pieces._replace(
+        x=pieces.x - matmul(apart, pieces.basis), points=jnp.where(used, pieces.points, pieces.points[:1])
+    )
 
 
 def _with_piece(pieces: Pieces, chord: _Chord, d: Array, anew: Array) -> Pieces:
@@ -233,6 +243,4 @@ def find(penalty: ExactPenalty, x: Array, basis: Array, search: Search) -> Piece
 
     start = Pieces.none(x, basis)._replace(level=level), descends, jnp.asarray(True)
     pieces = lax.while_loop(lambda carry: carry[2], look, start)[0]
-    used = (lax.iota(jnp.int32, n + 1) <= pieces.count)[:, None]
-    pieces = pieces._replace(points=jnp.where(used, pieces.points, pieces.points[:1]))
     return lax.cond(descends, lambda: Pieces.none(pieces.x, basis), lambda: _carried(penalty, pieces))

@@ -16,7 +16,7 @@ from jaxbfgs._derivatives import curvature, kinks, scales, sharpness
 from jaxbfgs._derivatives.kinks import Pieces, Search
 from jaxbfgs._derivatives.penalty import ExactPenalty
 from jaxbfgs._driver.state import default_tol, value_scale
-from jaxbfgs._numerics.arrays import as_int32, is_finite, length, matmul, max_abs, put_row, unit
+from jaxbfgs._numerics.arrays import as_int32, dot, is_finite, length, matmul, max_abs, put_row
 
 # The penalty is measured in this share of the scale of the values, so that a step of 1 stays local.
 _UNIT = 1 / 64
@@ -168,15 +168,17 @@ def _judge(penalty: ExactPenalty, state: _State, pieces: Pieces) -> _State:
 
     # Pieces fail to fit if x is off many kinks, which wider samples cure, or if it is near others
     # than those of the minimum, which descent cures. The two take turns.
-    failed = ~fits & (state.is_fine | is_modest)
-    widens = failed & (state.failures % 2 == 0) & (is_level | ~is_modest)
+    is_complete = is_modest & is_level
+    failed = ~fits & (state.is_fine | is_complete)
+    widens = failed & (state.failures % 2 == 0)
     descends = leaves | failed & ~widens
     least = _share(penalty) * (1 / _UNIT + length(pieces.slopes * pieces.x))
     wider = jnp.clip(_FURTHER * jnp.fmax(pieces.mismatch, level), gap / 4, _FURTHER**2 * gap)
-    downhill = jnp.where(is_level, bend.newton / bend.decrement, matmul(unit(-tilt), pieces.basis))
-    lead = jnp.where(leaves, sharp.direction, jnp.where(is_modest & is_level, pieces.basis[0], downhill))
+    downhill = jnp.where(is_level, bend.newton / bend.decrement, matmul(-tilt / dot(tilt, tilt), pieces.basis))
+    lead = jnp.where(leaves, sharp.direction, jnp.where(is_complete, pieces.basis[0], downhill))
+    basis = pieces.basis / jnp.where(is_flat & ~is_level, jnp.minimum(max_abs(tilt), 1), 1)[:, None]
     x = jnp.where(is_modest, pieces.x, old.x)
-    x += jnp.where(is_modest & ~due & ~(state.released & converged), bend.newton, 0)
+    x += jnp.where(is_complete & ~due & ~(state.released & converged), bend.newton, 0)
     x += jnp.where(descends, least * jnp.where(leaves, eps**_RELEASE_DIGITS, _FURTHER) * lead, 0)
     if DEBUG:
         import jax
@@ -184,7 +186,7 @@ def _judge(penalty: ExactPenalty, state: _State, pieces: Pieces) -> _State:
     model = state.model._replace(
         pieces=pieces._replace(
             x=x,
-            basis=jnp.where(is_finite(pieces.basis), pieces.basis, old.basis),
+            basis=jnp.where(is_finite(basis), basis, old.basis),
             others=put_row(pieces.others, 0, sharp.point),
         ),
         piece_weights=pieces.weights(bend.g),
