@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbfgs
-from benchmarks.common import fastest, print_parts, table, timed
+from benchmarks.common import print_parts, race, table
 from benchmarks.sensitivities import FAMILIES, Data, Family, differences
 
+TIMED = ("lasso", "group_lasso", "l1_fit", "minimax", "logistic", "simplex_projection")
 TARGET = {"float64": 1e-4, "float32": 1e-2}
 
 
@@ -120,7 +121,10 @@ def errors(names: Sequence[str], count: int = 20, n: int = 6) -> str:
     for name in names:
         family = FAMILIES[name](n)
         trials = draw(family, count)
-        cells = [f"{each:.0e}" for each in our_errors(family, trials, random_units(count, n, 0))[0].max(0)]
+        cells = [
+            f"{each:.0e}"
+            for each in our_errors(family, trials, random_units(count, n, 0))[0].max(0)
+        ]
         if family.bounds or family.constraint:
             cells += ["", ""]
         else:
@@ -147,36 +151,57 @@ def units(
         worse = worse.max(1)[certified]
         counts = (worse <= TARGET[dtype], np.isnan(worse), worse > TARGET[dtype])
         levels = np.nanquantile(np.r_[worse, worse[:0]], [0.5, 1])
-        rows.append([name.replace("_", " "), worse.size, *map(np.sum, counts), *(f"{e:.0e}" for e in levels)])
-    header = [dtype, "certified", f"within {TARGET[dtype]:.0e}", "NaN", "further", "median", "worst"]
+        rows.append(
+            [
+                name.replace("_", " "),
+                worse.size,
+                *map(np.sum, counts),
+                *(f"{e:.0e}" for e in levels),
+            ]
+        )
+    header = [
+        dtype,
+        "certified",
+        f"within {TARGET[dtype]:.0e}",
+        "NaN",
+        "further",
+        "median",
+        "worst",
+    ]
     return table(header, rows)
 
 
+def _cost(family: Family, count: int) -> str:
+    rng = np.random.default_rng(0)
+    drawn = jax.device_put([family.draw(rng) for _ in range(count)])
+
+    def loss(data: Data) -> Any:
+        result = jaxbfgs.minimize(
+            family.fun,
+            np.full(family.size, 0.1),
+            (data,),
+            bounds=family.bounds and jaxbfgs.Bounds(*family.bounds(data)),
+            constraints=[jaxbfgs.Constraint(*family.constraint)] if family.constraint else [],
+        )
+        return jnp.sin(result.x).sum() + result.fun
+
+    plain, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
+    runs = {
+        "plain": lambda: list(map(plain, drawn)),
+        "gradient": lambda: list(map(gradient, drawn)),
+    }
+    jax.block_until_ready([run() for run in runs.values()])
+    solving, both = (seconds for _, seconds in race(runs, 15, patience=2).values())
+    jax.clear_caches()
+    return f"{both / solving:.1f} ({1e3 * solving / count:.2g} ms)"
+
+
 def cost(names: Sequence[str], count: int = 20, sizes: Sequence[int] = (2, 10, 50)) -> str:
-    """The time of a gradient in all data, solve included, over that of the solve; both jitted."""
+    """The time of a gradient in all data, its solve included, over that of a solve; both jitted."""
     rows = []
-    for name in names:
-        cells = []
-        for n in sizes:
-            family, rng = FAMILIES[name](n), np.random.default_rng(0)
-            drawn = jax.device_put([family.draw(rng) for _ in range(count)])
-
-            def loss(data: Data, family: Family = family) -> Any:
-                bounds = family.bounds and jaxbfgs.Bounds(*family.bounds(data))
-                constraints = [jaxbfgs.Constraint(*family.constraint)] if family.constraint else []
-                x0 = np.full(family.size, 0.1)
-                result = jaxbfgs.minimize(family.fun, x0, (data,), bounds=bounds, constraints=constraints)
-                return jnp.sin(result.x).sum() + result.fun
-
-            times = []
-            for function in map(jax.jit, (loss, jax.grad(loss))):
-                cold = timed(lambda function=function, drawn=drawn: function(drawn[0]))[1]
-                times.append((fastest(lambda f=function, drawn=drawn: list(map(f, drawn)), 5)[1], cold))
-            warm, cold = np.divide(times[1], times[0])
-            cells.append(f"{warm:.1f} ({1e3 * times[0][0] / count:.2g} ms; {cold:.1f})")
-            jax.clear_caches()
-        rows.append([name.replace("_", " "), *cells])
-    return table(["ratio (a solve; ratio of first calls)", *(f"n = {n}" for n in sizes)], rows)
+    for name in TIMED if names == list(FAMILIES) else names:
+        rows.append([name.replace("_", " "), *(_cost(FAMILIES[name](n), count) for n in sizes)])
+    return table(["gradient over solve (a solve)", *(f"n = {n}" for n in sizes)], rows)
 
 
 def main() -> None:

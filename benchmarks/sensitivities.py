@@ -88,7 +88,9 @@ def group_lasso(n: int) -> Family:
     return Family(
         n,
         lambda rng: _fit(rng, 4 * n, n) | {"w": rng.uniform(0.3, 0.8, n // width)},
-        lambda x, data: _squares(x, data) + data["w"] @ jnp.linalg.norm(x.reshape(-1, width), axis=1),
+        lambda x, data: (
+            _squares(x, data) + data["w"] @ jnp.linalg.norm(x.reshape(-1, width), axis=1)
+        ),
         lambda data: _proximal(data, lambda v, t: prox(v, t * data["w"])),
     )
 
@@ -174,7 +176,9 @@ def double_eigenvalue(n: int) -> Family:
         t = 1 / np.linalg.norm(A.reshape(n, -1), 2) ** 2
 
         def ascend(Y: np.ndarray) -> np.ndarray:
-            values, Q = np.linalg.eigh(Y + t * (B + np.tensordot(data["a"] - np.tensordot(A, Y), A, 1)))
+            values, Q = np.linalg.eigh(
+                Y + t * (B + np.tensordot(data["a"] - np.tensordot(A, Y), A, 1))
+            )
             return Q * _onto_simplex(values) @ Q.T
 
         return data["a"] - np.tensordot(A, _fixed_point(ascend, np.eye(4) / 4))
@@ -202,13 +206,18 @@ def logistic(n: int) -> Family:
     def solve(data: Data) -> np.ndarray:
         def newton(x: np.ndarray) -> np.ndarray:
             A, p = data["A"], scipy.special.expit(data["A"] @ x)
-            return x - np.linalg.solve(A.T * p * (1 - p) @ A + np.diag(data["w"]), A.T @ p + data["w"] * x)
+            return x - np.linalg.solve(
+                A.T * p * (1 - p) @ A + np.diag(data["w"]), A.T @ p + data["w"] * x
+            )
 
         return _fixed_point(newton, np.zeros(n))
 
     return Family(
         n,
-        lambda rng: {"A": (rng.normal(size=(4 * n, n)) + 0.3) / n**0.5, "w": rng.uniform(0.1, 1, n)},
+        lambda rng: {
+            "A": (rng.normal(size=(4 * n, n)) + 0.3) / n**0.5,
+            "w": rng.uniform(0.1, 1, n),
+        },
         lambda x, data: jax.nn.softplus(data["A"] @ x).sum() + data["w"] @ x**2 / 2,
         solve,
     )
@@ -242,7 +251,9 @@ def l1_ball_projection(n: int) -> Family:
 
     def solve(data: Data) -> np.ndarray:
         a = data["a"]
-        return a if np.abs(a).sum() <= data["r"] else np.sign(a) * _onto_simplex(np.abs(a), data["r"])
+        return (
+            a if np.abs(a).sum() <= data["r"] else np.sign(a) * _onto_simplex(np.abs(a), data["r"])
+        )
 
     return Family(
         n,

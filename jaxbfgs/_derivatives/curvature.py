@@ -75,18 +75,23 @@ def conjugate(
     return pieces._replace(basis=basis), curvature
 
 
-def is_confirmed(penalty: ExactPenalty, pieces: Pieces, steps: Array, rounding: Array) -> Array:
-    """Whether gradients on both sides bear out a Hessian that has no flat row.
+def confirm(
+    penalty: ExactPenalty, pieces: Pieces, steps: Array, share: float, reach: Array
+) -> tuple[Array, Array]:
+    """Whether gradients on both sides bear out a Hessian that has no flat row, and if that is final.
 
     They do not where it vanishes or jumps at the minimum, nor where autodiff misses a part of it.
-    ``rounding`` is a share of each number that is far above its last digits.
+    The differences are longer than ``reach``, and than that ``share`` of x. A no is not final if
+    the former kept one from being tried.
     """
     x, eps, weights = pieces.x, penalty.eps, pieces.weights(pieces.first.g)
     rows = jnp.where(pieces.is_kink[:, None], 0, pieces.basis)
     generic = jnp.where(pieces.is_kink, 0, generic_direction(x.size, x.dtype, 0))
     d = matmul(generic, rows)
-    longest = jnp.maximum(max_abs(d / steps), max_abs(x / steps))
-    length = jnp.maximum(8 * eps**0.5, rounding * longest)
+    longest = jnp.maximum(
+        8 * eps**0.5, share * max_abs(jnp.maximum(jnp.abs(d), jnp.abs(x)) / steps)
+    )
+    shortest = longest / _SHORTER ** (_TRIES - 1)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         def slopes(t: Array) -> Array:
@@ -97,6 +102,8 @@ def is_confirmed(penalty: ExactPenalty, pieces: Pieces, steps: Array, rounding: 
         return carry[0] / _SHORTER, max_abs(errors) < eps**_AGREED_DIGITS
 
     def going(carry: tuple[Array, Array]) -> Array:
-        return ~carry[1] & (carry[0] > 2 * length / _SHORTER**_TRIES)
+        return ~carry[1] & (carry[0] >= jnp.maximum(shortest, reach))
 
-    return lax.while_loop(going, attempt, (length, pieces.count == x.size))[1]
+    start = jnp.maximum(longest, reach), pieces.count == x.size
+    agrees = lax.while_loop(going, attempt, start)[1]
+    return agrees, agrees | (reach <= longest / _SHORTER)

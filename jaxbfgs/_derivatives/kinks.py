@@ -33,6 +33,8 @@ _GROWTH = 8
 _CHORDS = 3
 # A line passes the kinks already found at this share of the level, so that no sample lies on one.
 _ASIDE = 0.25
+# The samples kept beside those of the pieces. Each shows a needless kink with a chance of a half.
+_OTHERS = 12
 
 
 class Pieces(NamedTuple):
@@ -45,7 +47,7 @@ class Pieces(NamedTuple):
     x: Array  # where their tangent planes meet
     count: Array
     points: Array  # that name the pieces
-    others: Array  # more points, from the other end of each chord
+    others: Array  # more points, from the other end of the last chords
     basis: Array
     first: Point  # the tangent plane of piece 0
     level: Array  # about how much the samples rise
@@ -56,7 +58,17 @@ class Pieces(NamedTuple):
     def none(cls, x: Array, basis: Array) -> "Pieces":
         """Before any is found."""
         points, zero = jnp.broadcast_to(x, (x.size + 1, x.size)), jnp.zeros_like(x)
-        return cls(x, as_int32(0), points, points, basis, Point(x, zero[0], zero), zero[0], zero[0], zero)
+        return cls(
+            x,
+            as_int32(0),
+            points,
+            points[:_OTHERS],
+            basis,
+            Point(x, zero[0], zero),
+            zero[0],
+            zero[0],
+            zero,
+        )
 
     @property
     def is_kink(self) -> Array:
@@ -170,14 +182,17 @@ def _carried(penalty: ExactPenalty, pieces: Pieces) -> Pieces:
         jump = cut.g - old.first.g
         kept = old._replace(basis=_eliminated(old.basis, jump, row, row))
         is_real = jnp.abs(dot(get_row(old.basis, row), jump)) > 1 / _GROWTH
-        new = select(index == 0, old._replace(first=cut), select(is_real, kept, old._replace(count=row)))
+        new = select(
+            index == 0, old._replace(first=cut), select(is_real, kept, old._replace(count=row))
+        )
         return index + 1, new, put_row(apart, row, cut.f - old.first.f, is_real & (index > 0))
 
     start = as_int32(0), pieces, jnp.zeros_like(pieces.x)
     _, pieces, apart = lax.while_loop(lambda carry: carry[0] <= carry[1].count, one, start)
     used = (lax.iota(jnp.int32, apart.size + 1) <= pieces.count)[:, None]
     return pieces._replace(
-        x=pieces.x - matmul(apart, pieces.basis), points=jnp.where(used, pieces.points, pieces.points[:1])
+        x=pieces.x - matmul(apart, pieces.basis),
+        points=jnp.where(used, pieces.points, pieces.points[:1]),
     )
 
 
@@ -198,7 +213,7 @@ def _with_piece(pieces: Pieces, chord: _Chord, d: Array, anew: Array) -> Pieces:
         pieces.x - apart / dot(jump, d) * d,
         k + 1,
         put_row(points, k + 1, get_row(chord.points, side)),
-        put_row(pieces.others, k + 1, get_row(chord.points, 1 - side)),
+        put_row(pieces.others, k % (len(pieces.others) - 1) + 1, get_row(chord.points, 1 - side)),
         _eliminated(pieces.basis, jump, pivot, k),
         first,
         pieces.level,
@@ -230,7 +245,9 @@ def find(penalty: ExactPenalty, x: Array, basis: Array, search: Search) -> Piece
         pieces, leads, _ = carry
         k, is_kink = pieces.count, pieces.is_kink
         generic = generic_direction(n, x.dtype, seed * n + k)
-        d = matmul(jnp.where(is_kink, 0, generic), pieces.basis) * lax.rsqrt((n - k).astype(x.dtype))
+        d = matmul(jnp.where(is_kink, 0, generic), pieces.basis) * lax.rsqrt(
+            (n - k).astype(x.dtype)
+        )
         d = jnp.where(leads, lead, d)
         through = pieces.x + _ASIDE * level * matmul(jnp.where(is_kink, generic, 0), pieces.basis)
         t, cut = _downhill(penalty, through, d, level, margin, descends)
@@ -243,4 +260,30 @@ def find(penalty: ExactPenalty, x: Array, basis: Array, search: Search) -> Piece
 
     start = Pieces.none(x, basis)._replace(level=level), descends, jnp.asarray(True)
     pieces = lax.while_loop(lambda carry: carry[2], look, start)[0]
-    return lax.cond(descends, lambda: Pieces.none(pieces.x, basis), lambda: _carried(penalty, pieces))
+    return lax.cond(
+        descends, lambda: Pieces.none(pieces.x, basis), lambda: _carried(penalty, pieces)
+    )
+
+
+def redundancy(penalty: ExactPenalty, pieces: Pieces, needed: Array) -> Array:
+    """Weights of sum zero for which the gradients at the points, and then at the others, cancel."""
+    x, points, own = pieces.x, jnp.concatenate([pieces.points, pieces.others]), len(pieces.points)
+    index, unmoved = lax.iota(jnp.int32, len(points)), pieces.weights(jnp.zeros_like(x))
+    used = (
+        needed & (pieces.count > 0) & (jnp.where(index < own, index, index - own) <= pieces.count)
+    )
+
+    def gradient(index: Array) -> tuple[Array, Array]:
+        def sample() -> tuple[Array, Array]:
+            cut = penalty.cut(get_row(points, index))
+            return cut.g, (index >= own) & pieces.has_active(cut)
+
+        return lax.cond(get_row(used, index), sample, lambda: (0 * x, jnp.asarray(False)))
+
+    gradients, is_other = lax.map(gradient, index)
+    gradients = jnp.where((is_other | (index < own))[:, None], gradients, 0)
+    mix = jnp.where(is_other, generic_direction(len(points), x.dtype, 0), 0)[own:]
+    weights = -jnp.sum(mix) * unmoved
+    for _ in range(2):  # the basis suits the gradients at x, and these are the samples' own
+        weights += pieces.weights(matmul(jnp.concatenate([weights, mix]), gradients)) - unmoved
+    return jnp.concatenate([weights, mix])

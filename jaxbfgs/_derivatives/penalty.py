@@ -42,7 +42,8 @@ class ExactPenalty(NamedTuple):
 
     def piece(self, z: Array, move: Array) -> Array:
         """The value of the piece of ``z``, an infinitesimal ``move`` from where that is located."""
-        x, (objective, constraints) = self.locate(z) + move, self._functions
+        x = self.locate(z) + move
+        objective, constraints = self.problem.objective, self.problem.constraints
         value = objective.graph(x, objective.operands)[0]
         if constraints is not None:
             weights = jnp.append(self.weights, jnp.zeros_like(value))
@@ -53,15 +54,20 @@ class ExactPenalty(NamedTuple):
             value += dot(self.bound_weights, beyond)
         return value / self.unit
 
-    @property
-    def _functions(self) -> tuple[Any, Any]:
-        return self.problem.objective, self.problem.constraints
-
     def differentiate(self, function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
         """The value and the gradient of a ``function`` that is made of pieces."""
         loops = any("while" in part.graph.primitives for part in parts_of(self.problem)[0])
         (value, _), gradient = value_and_gradient(lambda at: (function(at), None), at, loops)
         return value, gradient
+
+    def jacobian(self, function: Callable[[Any], Array], at: Any) -> Any:
+        """That of such a ``function`` with a few values."""
+
+        def gradient(row: Array) -> Any:
+            return self.differentiate(lambda at: dot(row, function(at)), at)[1]
+
+        values = jax.eval_shape(function, at)
+        return jax.vmap(gradient)(jnp.eye(values.size, dtype=values.dtype))
 
     def gradient(self, z: Array, move: Array) -> Array:
         """That of `piece` in the move."""

@@ -14,7 +14,8 @@ from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
 from jaxbfgs._batch.run import refuse_derivatives
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import tangents
-from jaxbfgs._derivatives.loop import Answer, Examination, Model
+from jaxbfgs._derivatives.loop import Examination
+from jaxbfgs._derivatives.state import Answer, Model
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.state import Task
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
@@ -26,7 +27,7 @@ from jaxbfgs._objective.oracles import has_oracle
 Run = Callable[[Job], Any]
 
 # The n x n matrices of a finished examination, and of one that is running.
-_KEPT, _RUNNING = 3, 12
+_KEPT, _RUNNING = 2, 12
 # A second derivative of a piece holds about this many times what an evaluation does.
 _COPIES = 4
 _ONLY_FIRST = (
@@ -36,11 +37,17 @@ _ONLY_FIRST = (
 
 
 def differentiable(
-    job: Job, solve: Callable[[Job, Any], Result], run: Run, trials: int | None = None, draw: Any = None
+    job: Job,
+    solve: Callable[[Job, Any], Result],
+    run: Run,
+    trials: int | None = None,
+    draw: Any = None,
 ) -> Result:
     """``solve(job, draw)`` with derivatives. ``run`` runs another job of as many trials."""
     leaves, tree = jax.tree.flatten((job.task, draw))
-    given = {i: leaf.values if isinstance(leaf, PerTrial) else leaf for i, leaf in enumerate(leaves)}
+    given = {
+        i: leaf.values if isinstance(leaf, PerTrial) else leaf for i, leaf in enumerate(leaves)
+    }
     inputs = {place: value for place, value in given.items() if is_traced(value)}
     if not inputs:
         return solve(job, draw)
@@ -112,7 +119,9 @@ def _with_tangents(
         problem, task.x0, task.settings.tol, *(jax.tree.map(PerTrial, found) if trials else found)
     )
     held = sum(
-        peak_elements(dataclasses.replace(part, operands=(), box=None), set(range(len(part.operands))))
+        peak_elements(
+            dataclasses.replace(part, operands=(), box=None), set(range(len(part.operands)))
+        )
         for part in parts
     )
     piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)
@@ -122,7 +131,8 @@ def _with_tangents(
     changes = jax.tree.structure(result).flatten_up_to(changes)
     leaves, tree = jax.tree.flatten(result)
     return result, tree.unflatten(
-        _zero_like(leaf) if change is None else change for leaf, change in zip(leaves, changes, strict=True)
+        _zero_like(leaf) if change is None else change
+        for leaf, change in zip(leaves, changes, strict=True)
     )
 
 

@@ -9,8 +9,10 @@ from jaxbfgs._constraints import estimates
 from jaxbfgs._derivatives.penalty import ExactPenalty
 from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row, put_row
 
-# A step is found once its rise is within this factor of the unit, or after this many tries.
-_CLOSE, _TRIES = 4.0, 16
+# The penalty is measured in this share of the scale of the values, so that a step of 1 stays local.
+UNIT = 1 / 64
+# A step is extrapolated once its rise is within this factor of 1, and given up after these tries.
+_CLOSE, _TRIES = 32.0, 16
 # The most by which a try may change the step, as it does where nothing has risen yet.
 _LEAP = 1e4
 # A step is at least this power of the rounding, times its unknown; the unit grows to match that
@@ -30,7 +32,9 @@ class _Search(NamedTuple):
     slopes: Array  # the size of the gradients there
 
 
-def _step_of(penalty: ExactPenalty, x: Array, index: Array, guess: Array) -> tuple[Array, Array, Array]:
+def _step_of(
+    penalty: ExactPenalty, x: Array, index: Array, guess: Array
+) -> tuple[Array, Array, Array]:
     """The step of one unknown that changes the penalty by about 1.
 
     Also returns the change if no step that the unknown resolves is that short, and the size of the
@@ -56,19 +60,28 @@ def _step_of(penalty: ExactPenalty, x: Array, index: Array, guess: Array) -> tup
         then = step * jnp.fmin(jnp.fmax(jnp.exp(-rise / power), 1 / _LEAP), _LEAP)
         then = jnp.where((then > low) & (then < high), then, jnp.sqrt(low) * jnp.sqrt(high))
         better = jnp.abs(rise) < search.miss
-        over = (jnp.abs(rise) < jnp.log(_CLOSE)) | (high < 2 * low) | (high <= shortest)
+        close, then = jnp.abs(rise) < jnp.log(_CLOSE), jnp.maximum(then, shortest)
+        over = close | (high < 2 * low) | (high <= shortest)
         return _Search(
             jnp.where(over, _TRIES, search.tries + 1),
-            jnp.maximum(then, shortest),
+            then,
             (jnp.log(step), rise),
             (low, high),
             jnp.where(better, jnp.abs(rise), search.miss),
-            jnp.where(better, step, search.best),
+            jnp.where(better, jnp.where(close, then, step), search.best),
             jnp.where(better, jnp.fmax(slopes[0], slopes[1]), search.slopes),
         )
 
     unknown, far = (none + jnp.nan,) * 2, none + jnp.inf
-    start = _Search(as_int32(0), jnp.maximum(guess, shortest), unknown, (none, far), far, guess, jnp.zeros_like(x))
+    start = _Search(
+        as_int32(0),
+        jnp.maximum(guess, shortest),
+        unknown,
+        (none, far),
+        far,
+        guess,
+        jnp.zeros_like(x),
+    )
     search = lax.while_loop(lambda search: search.tries < _TRIES, attempt, start)
     return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1), search.slopes
 
@@ -100,7 +113,11 @@ def scaled(penalty: ExactPenalty, x: Array, x0: Array) -> tuple[ExactPenalty, Ar
 
         def one(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             step, rise, slopes = _step_of(weighted, beside, index, get_row(old.steps, index))
-            return put_row(found[0], index, step), jnp.fmax(found[1], rise), jnp.fmax(found[2], slopes)
+            return (
+                put_row(found[0], index, step),
+                jnp.fmax(found[1], rise),
+                jnp.fmax(found[2], slopes),
+            )
 
         start = old.steps, jnp.ones_like(old.unit), jnp.zeros_like(x)
         steps, rise, slopes = lax.fori_loop(as_int32(0), as_int32(x.size), one, start)
@@ -114,7 +131,7 @@ def scaled(penalty: ExactPenalty, x: Array, x0: Array) -> tuple[ExactPenalty, Ar
             old = old._replace(is_exact=old.is_exact | due)
         return _Scales(again, old.passes + 1, old.is_exact, weights, unit, steps, old.unit * slopes)
 
-    guess, yes = jnp.where(travel > least, travel, 1) / 256, jnp.asarray(True)
+    guess, yes = jnp.where(travel > least, travel, 1) / 8, jnp.asarray(True)
     start = _Scales(yes, as_int32(0), ~yes, penalty.weights, penalty.unit, guess, guess)
     *_, weights, unit, steps, slopes = lax.while_loop(lambda scales: scales.again, measure, start)
     bound_weights = _BOUND_WEIGHT * jnp.where(slopes < jnp.inf, slopes, 0) + unit / steps

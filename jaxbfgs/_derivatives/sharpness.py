@@ -56,9 +56,21 @@ def examine(
         direction = jnp.where(shorter, matmul(unit(-hull.nearest(corral)), rows), last.direction)
         going = jnp.where(active, shorter & ~holds, reach > pieces.level / _REACH)
         going &= number < _SAMPLES * (k + 1)
-        return corral, number + 1, jnp.where(active, reach, reach / 4), going, Sharpness(holds, direction, z)
+        return (
+            corral,
+            number + 1,
+            jnp.where(active, reach, reach / 4),
+            going,
+            Sharpness(holds, direction, z),
+        )
 
     evident = jnp.all((pieces.weights(g) > margin) | (lax.iota(jnp.int32, x.size + 1) > k))
     first = Sharpness(evident, matmul(unit(-mean), rows), pieces.points[0])
-    start = hull.empty(x.size + 1, x.size, x.dtype), as_int32(0), _REACH * pieces.level, due & ~evident, first
+    start = (
+        hull.empty(x.size + 1, x.size, x.dtype),
+        as_int32(0),
+        _REACH * pieces.level,
+        due & ~evident,
+        first,
+    )
     return lax.while_loop(lambda carry: carry[3], sample, start)[4]

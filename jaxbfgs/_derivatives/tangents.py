@@ -5,6 +5,7 @@ weighted gradient stays zero. The least value changes as their weighted value do
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,8 @@ from jax import Array, lax
 
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import undefined
-from jaxbfgs._derivatives.loop import Model
 from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.state import Model
 from jaxbfgs._derivatives.undefined import Parameters
 from jaxbfgs._driver.result import Result
 from jaxbfgs._numerics.arrays import dot, matmul
@@ -43,7 +44,7 @@ def of_result(
 ) -> Result:
     """The tangent of ``result``, with None for its integers."""
     pieces, layout = model.pieces, problems(parameters).layout
-    still = jnp.zeros_like(pieces.x)
+    still, over = jnp.zeros_like(pieces.x), functools.partial(mapped, row_bytes=piece_bytes)
 
     def penalties(parameters: Parameters) -> ExactPenalty:
         return model.penalty(problems(parameters))
@@ -59,7 +60,7 @@ def of_result(
         def one(z: Array) -> Array:
             return jax.jvp(lambda at, move: function(penalties(at), z, move), at, along)[1]
 
-        return only_if(defined, mapped(one, pieces.points, piece_bytes))
+        return only_if(defined, over(one, pieces.points))
 
     # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
     across = still
@@ -67,12 +68,14 @@ def of_result(
         rises = changes_of(piece, model.has_value, across)
         across -= matmul(only_if(pieces.is_kink, rises[1:] - rises[0]), pieces.basis)
     value = only_if(model.has_value, model.unit * dot(model.piece_weights, rises))
-    turned = matmul(model.piece_weights, changes_of(ExactPenalty.gradient, model.is_isolated, across))
+    turned = matmul(
+        model.piece_weights, changes_of(ExactPenalty.gradient, model.is_isolated, across)
+    )
     along = -matmul(only_if(model.is_curved, matmul(pieces.basis, turned)), pieces.basis)
     move = only_if(model.is_isolated, across + along)
 
     def taint(*reasons: Any) -> Array:
-        masks = [jnp.zeros((), bool)] * len(tangents)
+        masks = [False] * len(tangents)
         for reason in reasons:
             each = reason if isinstance(reason, list) else [reason] * len(masks)
             masks = list(map(jnp.logical_or, masks, each))
@@ -83,10 +86,14 @@ def of_result(
             return None
         return undefined.nan_unless_zero(jnp.broadcast_to(flag, like.shape).astype(like.dtype))
 
-    split = undefined.splitting(penalties, parameters, model)
-    tilted = undefined.tilting(penalties, parameters, model)
+    split = undefined.splitting(penalties, parameters, model, over)
+    tilted = undefined.tilting(penalties, parameters, model, over)
     move += tainted(move, taint(split, ~model.is_isolated))
-    no_value, failed, always = taint(split, tilted, ~model.has_value), taint(~model.has_value), taint(True)
+    no_value, failed, always = (
+        taint(split, tilted, ~model.has_value),
+        taint(~model.has_value),
+        taint(True),
+    )
 
     def aux(parameters: Parameters, x: Array) -> Any:
         objective = problems(parameters).objective
