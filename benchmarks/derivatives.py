@@ -55,7 +55,7 @@ def random_units(count: int, n: int, digits: float, seed: int = 0) -> Units:
 
 
 def solve(family: Family, data: Data, units: Units, **options: Any) -> tuple[Any, Any, Any]:
-    """The minimizers, least values and statuses of a batch, the first two in the original units."""
+    """The minimizer and the least value in the original units, and the status; of one or a batch."""
 
     def original(y: Any, units: Units) -> Any:
         return y / units.unknowns - units.offsets
@@ -72,7 +72,10 @@ def solve(family: Family, data: Data, units: Units, **options: Any) -> tuple[Any
     if family.constraint:
         options["constraints"] = [jaxbfgs.Constraint(constraint, *family.constraint[1:])]
     x0 = units.unknowns * (0.1 + units.offsets)
-    results = jaxbfgs.minimize_batch(fun, x0, (data, units), in_axes=0, **options)
+    if np.ndim(units.value):
+        results = jaxbfgs.minimize_batch(fun, x0, (data, units), in_axes=0, **options)
+    else:
+        results = jaxbfgs.minimize(fun, x0, (data, units), **options)
     return original(results.x, units), results.fun / units.value, results.status
 
 

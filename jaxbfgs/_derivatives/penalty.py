@@ -32,6 +32,10 @@ class ExactPenalty(NamedTuple):
         """The rounding of the narrowest type on the way from x to the value."""
         return max(part.eps for part in parts_of(self.problem)[0])
 
+    def uses(self, primitive: str) -> bool:
+        """Whether the objective or a constraint has this operation."""
+        return any(primitive in part.graph.primitives for part in parts_of(self.problem)[0])
+
     def locate(self, z: Array) -> Array:
         """Where the user's functions are evaluated for ``z``: within the bounds."""
         if self.problem.box is None:
@@ -56,7 +60,7 @@ class ExactPenalty(NamedTuple):
 
     def differentiate(self, function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
         """The value and the gradient of a ``function`` that is made of pieces."""
-        loops = any("while" in part.graph.primitives for part in parts_of(self.problem)[0])
+        loops = self.uses("while")
         (value, _), gradient = value_and_gradient(lambda at: (function(at), None), at, loops)
         return value, gradient
 

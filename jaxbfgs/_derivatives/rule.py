@@ -75,7 +75,7 @@ def differentiable(
             index: changes[place]
             for index, place in enumerate(places)
             if place in inputs
-            and is_inexact(inputs[place])
+            and is_inexact(jax.typeof(inputs[place]))
             and not isinstance(changes[place], SymbolicZero)
         }
         if not moving:

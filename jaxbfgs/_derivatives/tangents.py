@@ -17,7 +17,7 @@ from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import undefined
 from jaxbfgs._derivatives.penalty import ExactPenalty
 from jaxbfgs._derivatives.state import Model
-from jaxbfgs._derivatives.undefined import Parameters
+from jaxbfgs._derivatives.undefined import Map, Parameters, Penalties
 from jaxbfgs._driver.result import Result
 from jaxbfgs._numerics.arrays import dot, matmul
 from jaxbfgs._objective.jaxprs import is_inexact
@@ -34,6 +34,56 @@ def mapped(function: Callable[[Any], Any], rows: Any, row_bytes: int) -> Any:
     return lax.map(jax.checkpoint(function), rows, batch_size=block)
 
 
+def _only_if(defined: Array, tangents: Any) -> Any:
+    """On the way in and on the way out, this keeps the NaN of a failed trial from both modes."""
+    return jax.tree.map(lambda each: jnp.where(defined, each, 0), tangents)
+
+
+def _unbranched(function: Callable[..., Any], penalty: ExactPenalty, *args: Any) -> Any:
+    """``function(penalty, *args)``, with its branches made selections.
+
+    JAX cannot transpose a branch that was differentiated first and mapped afterwards.
+    """
+    if not penalty.uses("cond"):
+        return function(penalty, *args)
+    inputs = jax.tree.map(lambda leaf: leaf[None], (penalty, *args))
+    return jax.tree.map(lambda leaf: leaf[0], jax.vmap(function)(*inputs))
+
+
+def _of_solution(
+    penalties: Penalties, parameters: Parameters, tangents: Parameters, model: Model, over: Map
+) -> tuple[Array, Array]:
+    """The tangents of the minimizer and of the least value; zero where the model has none."""
+    pieces, still = model.pieces, jnp.zeros_like(model.pieces.x)
+
+    def changes_of(function: Callable[..., Array], defined: Array, move: Array) -> Array:
+        """Of ``function(penalty, z, move)``, for each piece."""
+
+        def of_all(penalty: ExactPenalty, points: Array, move: Array) -> Array:
+            return over(lambda z: function(penalty, z, move), points)
+
+        def values(parameters: Parameters, move: Array) -> Array:
+            return _unbranched(of_all, penalties(parameters), pieces.points, move)
+
+        along = _only_if(defined, (tangents, move))
+        return _only_if(defined, jax.jvp(values, (parameters, still), along)[1])
+
+    # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
+    across = still
+    for piece in ExactPenalty.piece, lambda penalty, *at: penalty.piece_at(pieces.x, *at):
+        rises = changes_of(piece, model.has_value, across)
+        across -= matmul(_only_if(pieces.is_kink, rises[1:] - rises[0]), pieces.basis)
+    turn = matmul(model.piece_weights, changes_of(ExactPenalty.gradient, model.is_isolated, across))
+    along = -matmul(_only_if(model.is_curved, matmul(pieces.basis, turn)), pieces.basis)
+    value = model.unit * dot(model.piece_weights, rises)
+    return _only_if(model.is_isolated, across + along), _only_if(model.has_value, value)
+
+
+def _aux_at(penalty: ExactPenalty, x: Array) -> Any:
+    objective = penalty.problem.objective
+    return objective.graph(x, objective.operands)[1]
+
+
 def of_result(
     problems: Callable[[Parameters], Problem],
     parameters: Parameters,
@@ -43,73 +93,34 @@ def of_result(
     piece_bytes: int,
 ) -> Result:
     """The tangent of ``result``, with None for its integers."""
-    pieces, layout = model.pieces, problems(parameters).layout
-    still, over = jnp.zeros_like(pieces.x), functools.partial(mapped, row_bytes=piece_bytes)
+    layout, over = problems(parameters).layout, functools.partial(mapped, row_bytes=piece_bytes)
 
     def penalties(parameters: Parameters) -> ExactPenalty:
         return model.penalty(problems(parameters))
 
-    def only_if(defined: Array, tangent: Any) -> Any:
-        """On the way in and out, this keeps the NaN of a failed trial from both modes."""
-        return jax.tree.map(lambda each: jnp.where(defined, each, 0), tangent)
+    def taint(everywhere: Array | bool, *masks: list[Array]) -> Array:
+        each = zip([everywhere] * len(tangents), *masks, strict=True)
+        return undefined.taint(tangents, [functools.reduce(jnp.logical_or, m) for m in each], layout.dtype)
 
-    def changes_of(function: Callable[..., Array], defined: Array, move: Array) -> Array:
-        """Of ``function(penalty, z, move)`` for each piece."""
-        at, along = (parameters, still), only_if(defined, (tangents, move))
-
-        def one(z: Array) -> Array:
-            return jax.jvp(lambda at, move: function(penalties(at), z, move), at, along)[1]
-
-        return only_if(defined, over(one, pieces.points))
-
-    # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
-    across = still
-    for piece in ExactPenalty.piece, lambda penalty, *at: penalty.piece_at(pieces.x, *at):
-        rises = changes_of(piece, model.has_value, across)
-        across -= matmul(only_if(pieces.is_kink, rises[1:] - rises[0]), pieces.basis)
-    value = only_if(model.has_value, model.unit * dot(model.piece_weights, rises))
-    turned = matmul(
-        model.piece_weights, changes_of(ExactPenalty.gradient, model.is_isolated, across)
-    )
-    along = -matmul(only_if(model.is_curved, matmul(pieces.basis, turned)), pieces.basis)
-    move = only_if(model.is_isolated, across + along)
-
-    def taint(*reasons: Any) -> Array:
-        masks = [False] * len(tangents)
-        for reason in reasons:
-            each = reason if isinstance(reason, list) else [reason] * len(masks)
-            masks = list(map(jnp.logical_or, masks, each))
-        return undefined.taint(tangents, masks, layout.dtype)
-
-    def tainted(like: Array, flag: Array) -> Array | None:
-        if not is_inexact(like):
-            return None
-        return undefined.nan_unless_zero(jnp.broadcast_to(flag, like.shape).astype(like.dtype))
-
+    move, value = _of_solution(penalties, parameters, tangents, model, over)
     split = undefined.splitting(penalties, parameters, model, over)
     tilted = undefined.tilting(penalties, parameters, model, over)
-    move += tainted(move, taint(split, ~model.is_isolated))
-    no_value, failed, always = (
-        taint(split, tilted, ~model.has_value),
-        taint(~model.has_value),
-        taint(True),
-    )
-
-    def aux(parameters: Parameters, x: Array) -> Any:
-        objective = problems(parameters).objective
-        return objective.graph(x, objective.operands)[1]
-
-    at = parameters, layout.flatten(jax.tree.leaves(result.x))
-    changes = jax.jvp(aux, at, only_if(model.has_value, (tangents, move)))[1]
+    move += undefined.spread(taint(~model.is_isolated, split), move)
+    value += undefined.spread(taint(~model.has_value, split, tilted), value)
+    failed, always = taint(~model.has_value), taint(True)
 
     def of_aux(like: Array, change: Array) -> Array | None:
-        flag = tainted(like, failed)
-        return None if flag is None else only_if(model.has_value, change) + flag
+        if not is_inexact(like):
+            return None
+        return _only_if(model.has_value, change) + undefined.spread(failed, like)
 
+    at = parameters, layout.flatten(jax.tree.leaves(result.x))
+    along = _only_if(model.has_value, (tangents, move))
+    changes = jax.jvp(lambda p, x: _unbranched(_aux_at, penalties(p), x), at, along)[1]
     return dataclasses.replace(
-        jax.tree.map(lambda like: tainted(like, always), result),
+        jax.tree.map(lambda a: undefined.spread(always, a) if is_inexact(a) else None, result),
         x=layout.unflatten(move),
-        fun=value + tainted(value, no_value),
+        fun=value,
         aux=jax.tree.map(of_aux, result.aux, changes),
-        violation=None if result.feasible is None else tainted(value, failed),
+        violation=None if result.feasible is None else undefined.spread(failed, value),
     )

@@ -21,7 +21,7 @@ _CANCELLED_DIGITS = 0.25
 _FURTHER = 4
 
 
-def nan_unless_zero(tangent: Array) -> Array:
+def _nan_unless_zero(tangent: Array) -> Array:
     """NaN where ``tangent`` is not zero, and the same for a cotangent.
 
     A product with NaN would also spoil the derivatives that do not depend on this one.
@@ -35,8 +35,13 @@ def nan_unless_zero(tangent: Array) -> Array:
 
 def taint(tangents: Parameters, masks: Sequence[Any], dtype: Any) -> Array:
     """A tangent that is NaN if a masked entry of ``tangents`` is not zero, and otherwise zero."""
-    masked = (nan_unless_zero(jnp.where(m, t, 0)) for t, m in zip(tangents, masks, strict=True))
+    masked = (_nan_unless_zero(jnp.where(m, t, 0)) for t, m in zip(tangents, masks, strict=True))
     return jnp.stack([jnp.real(jnp.sum(each)).astype(dtype) for each in masked]).sum()
+
+
+def spread(tainted: Array, like: Array) -> Array:
+    """The tangent of `taint`, for each entry of an array ``like`` this."""
+    return _nan_unless_zero(jnp.broadcast_to(tainted, like.shape).astype(like.dtype))
 
 
 def _masks(needed: Array, find: Callable[[], list[Array]], parameters: Parameters) -> list[Array]:

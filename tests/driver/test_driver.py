@@ -90,15 +90,6 @@ def test_closures_over_traced_values_and_static_arguments():
     assert solve(3.0) == pytest.approx(3, abs=1e-8)
 
 
-@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, lambda f: jax.grad(jax.jit(f))])
-@pytest.mark.parametrize("solve", [minimize, jaxbfgs.minimize_batch])
-def test_differentiating_through_the_solver_is_refused(transform, solve):
-    with pytest.raises(TypeError, match="stop_gradient"):
-        transform(
-            lambda c: solve(lambda x: jnp.sum(jnp.sort(jnp.ravel(x) - c) ** 2), np.zeros(1)).x[0]
-        )(1.0)
-
-
 def test_stop_gradient_gives_the_envelope_derivative():
     def fun(x, c):
         return (x - c) ** 2 + c * x
