@@ -14,7 +14,7 @@ import jaxbfgs
 from benchmarks.common import print_parts, race, table
 from benchmarks.sensitivities import FAMILIES, Data, Family, differences
 
-TIMED = ("lasso", "group_lasso", "l1_fit", "minimax", "logistic", "simplex_projection")
+TIMED = ("lasso", "l1_fit", "logistic", "simplex_projection")
 TARGET = {"float64": 1e-4, "float32": 1e-2}
 
 

@@ -21,8 +21,9 @@ _CACHED = 2**21  # about as many numbers as a CPU keeps in its cache
 _ACCELERATOR_LANES = 2**15
 # Up to these sizes an operation costs less than its dispatch, which the lanes of a pool share.
 _FEW_UNKNOWNS, _SMALL_ARRAY = 16, 1024
+FACTORIZATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
 # These take one lane at a time anyway, or run every branch under vmap.
-_SERIAL = {"cholesky", "cond", "eig", "eigh", "lu", "pure_callback", "qr", "svd", "while"}
+_SERIAL = FACTORIZATIONS | {"cond", "pure_callback", "while"}
 
 
 @cached

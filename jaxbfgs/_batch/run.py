@@ -16,7 +16,6 @@ from jaxbfgs._batch.program import Batch, Job, PerTrial, Program
 from jaxbfgs._batch.sharded import run_sharded
 from jaxbfgs._numerics.checks import is_traced
 
-
 _UNDIFFERENTIABLE = (
     "jaxbfgs cannot differentiate through this solver: at a kink the derivative of its iterations "
     "is not that of the solution. Wrap its inputs in jax.lax.stop_gradient."

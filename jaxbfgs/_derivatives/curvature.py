@@ -78,9 +78,9 @@ def conjugate(
 def confirm(
     penalty: ExactPenalty, pieces: Pieces, steps: Array, share: float, reach: Array
 ) -> tuple[Array, Array]:
-    """Whether gradients on both sides bear out a Hessian that has no flat row, and if that is final.
+    """Whether differences of gradients bear out a Hessian that has no flat row, and if that is final.
 
-    They do not where it vanishes or jumps at the minimum, nor where autodiff misses a part of it.
+    They do not where it vanishes or drops at the minimum, nor where autodiff misses a part of it.
     The differences are longer than ``reach``, and than that ``share`` of x. A no is not final if
     the former kept one from being tried.
     """
@@ -99,7 +99,11 @@ def confirm(
 
         found = lax.map(slopes, carry[0] * jnp.array([-1, 0, 1], x.dtype))
         errors = jnp.diff(found, axis=0) / carry[0] - generic[None]
-        return carry[0] / _SHORTER, max_abs(errors) < eps**_AGREED_DIGITS
+        agrees = jnp.max(jnp.abs(errors), 1) < eps**_AGREED_DIGITS
+        # A side that is steeper has a kink which the minimum only touches.
+        return carry[0] / _SHORTER, jnp.any(agrees) & jnp.all(
+            agrees | (matmul(errors, generic) > 0)
+        )
 
     def going(carry: tuple[Array, Array]) -> Array:
         return ~carry[1] & (carry[0] >= jnp.maximum(shortest, reach))

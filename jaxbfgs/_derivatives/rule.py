@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbfgs._batch import memory
+from jaxbfgs._batch.choice import FACTORIZATIONS
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
 from jaxbfgs._batch.run import refuse_derivatives
 from jaxbfgs._constraints.problem import Problem
@@ -126,6 +127,9 @@ def _with_tangents(
     )
     piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)
     model = run(Job(Examination(), answer, _RUNNING * matrix + piece_bytes, _KEPT * matrix))
+    # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
+    if jax.default_backend() == "cpu" and any(p.graph.primitives & FACTORIZATIONS for p in parts):
+        piece_bytes = tangents.BLOCK_BYTES
     with unchecked_nans():
         changes = _tangents(Batch.of(problem), moving, model, result, piece_bytes, bool(trials))
     changes = jax.tree.structure(result).flatten_up_to(changes)

@@ -23,12 +23,12 @@ from jaxbfgs._numerics.arrays import dot, matmul
 from jaxbfgs._objective.jaxprs import is_inexact
 
 # Pieces, and trials, are differentiated together as far as they fit in this many bytes.
-_BYTES = 2**26
+BLOCK_BYTES = 2**26
 
 
 def mapped(function: Callable[[Any], Any], rows: Any, row_bytes: int) -> Any:
     """``vmap``, in blocks that reverse mode computes again rather than keeps."""
-    block = max(_BYTES // row_bytes, 1)
+    block = max(BLOCK_BYTES // row_bytes, 1)
     if block >= len(jax.tree.leaves(rows)[0]):
         return jax.vmap(function)(rows)
     return lax.map(jax.checkpoint(function), rows, batch_size=block)
@@ -100,7 +100,9 @@ def of_result(
 
     def taint(everywhere: Array | bool, *masks: list[Array]) -> Array:
         each = zip([everywhere] * len(tangents), *masks, strict=True)
-        return undefined.taint(tangents, [functools.reduce(jnp.logical_or, m) for m in each], layout.dtype)
+        return undefined.taint(
+            tangents, [functools.reduce(jnp.logical_or, m) for m in each], layout.dtype
+        )
 
     move, value = _of_solution(penalties, parameters, tangents, model, over)
     split = undefined.splitting(penalties, parameters, model, over)

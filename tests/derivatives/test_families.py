@@ -20,7 +20,9 @@ def errors(family, count, digits, dtype="float64"):
     units = derivatives.random_units(count, family.size, digits)
     found = []
     for index in range(count):
-        data, change, own = jax.tree.map(lambda a, i=index: a[i].astype(dtype), (*trials[:2], units))
+        data, change, own = jax.tree.map(
+            lambda a, i=index: a[i].astype(dtype), (*trials[:2], units)
+        )
         solve = functools.partial(derivatives.solve, family, units=own)
         with jax.enable_x64(dtype == "float64"):
             found.append(np.hstack(jax.jvp(solve, (data,), (change,))[1][:2]))

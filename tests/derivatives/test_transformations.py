@@ -71,13 +71,15 @@ def test_a_gradient_goes_through_vmap_and_vmap_through_a_gradient():
 
 
 def test_drawn_data_in_a_pool_and_in_blocks(monkeypatch):
-    monkeypatch.setattr(tangents, "_BYTES", 1)
+    monkeypatch.setattr(tangents, "BLOCK_BYTES", 1)
 
     def least(scale):
         def sampler(key):
             return scale * (2 + jax.random.uniform(key, (2,))), 1.0
 
-        results = jaxbfgs.random_trials(jax.random.key(0), shrink, 2, 3, sampler=sampler, engine="pool")
+        results = jaxbfgs.random_trials(
+            jax.random.key(0), shrink, 2, 3, sampler=sampler, engine="pool"
+        )
         return results.best().fun, results.best().x
 
     slope, x = jax.grad(least, has_aux=True)(1.0)
@@ -87,10 +89,18 @@ def test_drawn_data_in_a_pool_and_in_blocks(monkeypatch):
 def test_limits_of_bounds_and_constraints_have_derivatives():
     def solve(t):  # x = (upper, total - upper) on the edge of an L1 ball
         ball = Constraint(lambda x: jnp.abs(x).sum(), upper=t[1])
-        result = minimize(lambda x: -t[2] * x[0] - x[1], [0.3, 0.2], bounds=Bounds(upper=[t[0], None]), constraints=[ball])
+        result = minimize(
+            lambda x: -t[2] * x[0] - x[1],
+            [0.3, 0.2],
+            bounds=Bounds(upper=[t[0], None]),
+            constraints=[ball],
+        )
         return jnp.r_[result.x, result.fun, result.violation, result.multipliers[0]]
 
-    close(jax.jacrev(solve)(np.array([2.0, 3, 4]))[:4], [[1, 0, 0], [-1, 1, 0], [-3, -1, -2], [0, 0, 0]])
+    close(
+        jax.jacrev(solve)(np.array([2.0, 3, 4]))[:4],
+        [[1, 0, 0], [-1, 1, 0], [-3, -1, -2], [0, 0, 0]],
+    )
     on_an_edge = jax.jacrev(solve)(np.array([2.0, 3, 1]))
     close(on_an_edge[2], [0, -1, np.nan])
     assert np.isnan(on_an_edge[np.array([0, 1, 4])]).all()
@@ -101,7 +111,9 @@ def test_an_equality_binds_even_with_a_multiplier_of_zero():
     data = {"a": np.array([0.1, 0.2, 0.3, 0.4]), "total": np.float64(1)}
     change = {"a": np.zeros(4), "total": np.float64(1)}
     units = jax.tree.map(lambda a: a[0], derivatives.random_units(1, 4, 0))
-    close(jax.jvp(lambda data: derivatives.solve(family, data, units), (data,), (change,))[1][0], 0.25)
+    close(
+        jax.jvp(lambda data: derivatives.solve(family, data, units), (data,), (change,))[1][0], 0.25
+    )
 
 
 def test_forward_mode_goes_through_a_while_loop():
@@ -115,7 +127,9 @@ def test_forward_mode_goes_through_a_while_loop():
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 def test_a_second_derivative_is_refused(outer):
     with pytest.raises(TypeError, match="only first derivatives"):
-        jax.eval_shape(outer(jax.grad(lambda w: minimize(shrink, np.ones(2), (ROWS[0], w)).fun)), 1.0)
+        jax.eval_shape(
+            outer(jax.grad(lambda w: minimize(shrink, np.ones(2), (ROWS[0], w)).fun)), 1.0
+        )
 
 
 @pytest.mark.core

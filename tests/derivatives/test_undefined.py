@@ -28,7 +28,9 @@ def derivatives(terms, x0=(0.3, 0.2), **options):
         result = jaxbfgs.minimize(mixed, np.array(x0), (p | {"b": b, "w": w},), **options)
         return jnp.r_[result.x, result.fun]
 
-    return [np.asarray(each)[:, : len(terms)] for each in jax.jacrev(solution, (0, 1))(p["b"], p["w"])]
+    return [
+        np.asarray(each)[:, : len(terms)] for each in jax.jacrev(solution, (0, 1))(p["b"], p["w"])
+    ]
 
 
 def close(found, expected):

@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import jaxbfgs
 from jaxbfgs import Record, Status, minimize, problems
 
 ROSENBROCK = problems.nonsmooth_rosenbrock()
