@@ -16,6 +16,7 @@ nav:
       - coming-from.md
       - methods.md
       - constraints.md
+      - derivatives.md
       - batches.md
       - compilation.md
       - accuracy.md

@@ -3,6 +3,7 @@
 python -m benchmarks.derivatives [errors] [units] [float32] [cost]
 """
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -96,7 +97,8 @@ def our_errors(family: Family, trials: Trials, units: Units, dtype: str = "float
 
 
 def optimistix_errors(family: Family, trials: Trials) -> np.ndarray:
-    """Of its implicit derivative, at the end of its BFGS from the exact minimizer's neighbourhood."""
+    """Of its implicit derivative, once its BFGS has run from beside the exact minimizer."""
+    os.environ.setdefault("EQX_ON_ERROR", "nan")  # for a singular Hessian
     import optimistix  # noqa: PLC0415 (optional)
 
     def solution(data: Data, x0: Any) -> tuple[Any, Any]:
@@ -111,10 +113,7 @@ def optimistix_errors(family: Family, trials: Trials) -> np.ndarray:
     found = []
     for index in range(len(trials.df)):
         data, change = jax.tree.map(lambda rows, index=index: rows[index], trials[:2])
-        try:
-            found.append(jax.device_get(derivative(data, change, family.solve(data) + 1e-9)))
-        except (RuntimeError, ValueError):  # its linear solver refuses a singular Hessian
-            found.append((np.full(family.size, np.nan), np.nan))
+        found.append(derivative(data, change, family.solve(data) + 1e-9))
     return relative_errors(trials, *map(np.array, zip(*found, strict=True)))
 
 

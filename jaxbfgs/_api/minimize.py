@@ -1,5 +1,6 @@
 """The minimizers: one start, or a batch of them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -42,7 +43,8 @@ def minimize(
         **options: see `Options`.
 
     Returns:
-        A `Result`. A numerical failure is a status, never an exception.
+        A `Result`. A numerical failure is a status, never an exception. Its ``x``, ``fun`` and
+        ``aux`` have first derivatives, which are NaN where they do not exist.
 
     Examples:
         >>> import jax.numpy as jnp, jaxbfgs
@@ -123,4 +125,6 @@ def solve_batch(job: Job, trials: int, options: BatchOptions, draw: Any = None) 
     def run(job: Job, draw: Any = None, progress: bool | None = False) -> Any:
         return run_many(job, trials, options["engine"], options["mesh"], progress, draw)
 
-    return differentiable(job, lambda *given: run(*given, options["progress"]), run, trials, draw)
+    return differentiable(
+        job, functools.partial(run, progress=options["progress"]), run, trials, draw
+    )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.kinks import Pieces
 from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._numerics.arrays import (
     as_int32,
     dot,
@@ -42,7 +42,7 @@ def _weighted(pieces: Pieces, weights: Array, vector: Callable[[Array], Array]) 
     def add(index: Array, total: Array) -> Array:
         return total + get_row(weights, index) * vector(get_row(pieces.points, index))
 
-    return lax.fori_loop(as_int32(0), pieces.count + 1, add, jnp.zeros_like(pieces.x))
+    return lax.fori_loop(as_int32(0), pieces.rank + 1, add, jnp.zeros_like(pieces.x))
 
 
 def conjugate(
@@ -71,7 +71,7 @@ def conjugate(
         )
 
     none = Curvature(jnp.zeros(g.size, bool), largest, jnp.zeros_like(g), 0 * largest, g)
-    basis, curvature = lax.fori_loop(pieces.count, as_int32(g.size), one, (pieces.basis, none))
+    basis, curvature = lax.fori_loop(pieces.rank, as_int32(g.size), one, (pieces.basis, none))
     return pieces._replace(basis=basis), curvature
 
 
@@ -106,8 +106,8 @@ def confirm(
         )
 
     def going(carry: tuple[Array, Array]) -> Array:
-        return ~carry[1] & (carry[0] >= jnp.maximum(shortest, reach))
+        return ~carry[1] & (carry[0] >= jnp.maximum(shortest, reach)) & (longest < jnp.inf)
 
-    start = jnp.maximum(longest, reach), pieces.count == x.size
+    start = jnp.maximum(longest, reach), pieces.rank == x.size
     agrees = lax.while_loop(going, attempt, start)[1]
     return agrees, agrees | (reach <= longest / _SHORTER)

@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from jaxbfgs._derivatives import curvature, sharpness
 from jaxbfgs._derivatives.curvature import Curvature
-from jaxbfgs._derivatives.kinks import Pieces, Search
+from jaxbfgs._derivatives.kinks import Search
 from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._derivatives.scales import UNIT
 from jaxbfgs._derivatives.state import State
 from jaxbfgs._numerics.arrays import as_int32, dot, is_finite, length, matmul, max_abs, put_row
@@ -73,7 +74,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(penalty: ExactPenalty, state: State, pieces: Pieces, bend: Curvature) -> _Fit:
-    is_flat, same = ~pieces.is_kink & ~bend.is_curved, pieces.count == state.model.pieces.count
+    is_flat, same = ~pieces.is_kink & ~bend.is_curved, pieces.rank == state.model.pieces.rank
     tilt = jnp.where(is_flat, matmul(pieces.basis, pieces.first.g), 0)
     # Once a kink was left, a step would go back across it.
     enough = jnp.maximum(_SHORT_STEP, pieces.level) * jnp.where(state.released, _FURTHER, 1)
@@ -91,7 +92,7 @@ def judge(penalty: ExactPenalty, state: State, pieces: Pieces) -> State:
     fit, is_last = _fit(penalty, state, pieces, bend), state.status >= 0
     # Where the Hessian vanishes Newton's method is slow, but the value's derivative needs little.
     due = fit.converged | is_last & (bend.decrement**2 < pieces.level)
-    due &= fit.holds & (state.is_fine | (pieces.count == 0))
+    due &= fit.holds & (state.is_fine | (pieces.rank == 0))
     sharp = sharpness.examine(penalty, pieces, bend.g, _margin(penalty), due)
     has_value = due & sharp.holds
     # The differences must reach past the minimum, where the Hessian may jump.

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxbfgs._batch.program import PAUSED, Program
 from jaxbfgs._derivatives import decision, kinks, scales
-from jaxbfgs._derivatives.kinks import Pieces
 from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.pieces import Pieces, redundancy
 from jaxbfgs._derivatives.state import Answer, Model, State
 from jaxbfgs._driver.state import default_tol, value_scale
 from jaxbfgs._numerics.arrays import as_int32, max_abs
@@ -43,7 +43,18 @@ class Examination(Program):
         terms, steps = lax.cond(task.certified, measured, lambda: (penalty[1:], jnp.ones_like(x)))
         pieces = Pieces.none(x, jnp.eye(x.size, dtype=x.dtype) * steps[None])
         unweighted = jnp.zeros(len(pieces.points) + len(pieces.others), x.dtype)
-        model = Model(*terms, pieces, pieces.weights(0 * x), unweighted, pieces.is_kink, no, no)
+        weights, bound_weights, unit = terms
+        model = Model(
+            weights,
+            bound_weights,
+            unit,
+            pieces,
+            pieces.weights(0 * x),
+            unweighted,
+            pieces.is_kink,
+            no,
+            no,
+        )
         gap = jnp.maximum(task.tol, default_tol(penalty.eps)) / scales.UNIT
         search, decrement = decision.first_search(penalty, gap), decision.first_decrement(gap)
         status = as_int32(jnp.where(task.certified, PAUSED, 0))
@@ -61,8 +72,8 @@ class Examination(Program):
 
     def finish(self, task: Answer, state: State) -> Model:
         model = state.model
-        redundancy = kinks.redundancy(model.penalty(task.problem), model.pieces, model.has_value)
-        return model._replace(redundancy=redundancy)
+        penalty = model.penalty(task.problem)
+        return model._replace(redundancy=redundancy(penalty, model.pieces, model.has_value))
 
 
 def _round(task: Answer, state: State) -> State:
@@ -73,7 +84,7 @@ def _round(task: Answer, state: State) -> State:
         search=search._replace(seed=search.seed + 1, lead=jnp.zeros_like(old.x)),
     )
     # The Hessian costs most, and can wait while x is only being moved onto the kinks.
-    only_moves = (max_abs(search.lead) > 0) | (search.seed == 1) & (pieces.count > 0)
+    only_moves = (max_abs(search.lead) > 0) | (search.seed == 1) & (pieces.rank > 0)
     moved = state._replace(
         model=state.model._replace(pieces=pieces),
         search=state.search._replace(level=decision.least_level(penalty, pieces)),

@@ -45,6 +45,7 @@ def differentiable(
     draw: Any = None,
 ) -> Result:
     """``solve(job, draw)`` with derivatives. ``run`` runs another job of as many trials."""
+    tree: Any
     leaves, tree = jax.tree.flatten((job.task, draw))
     given = {
         i: leaf.values if isinstance(leaf, PerTrial) else leaf for i, leaf in enumerate(leaves)
@@ -110,12 +111,13 @@ def _with_tangents(
     matrix = layout.dtype.itemsize * (layout.size + 1) ** 2
     memory.require(
         (_RUNNING + _KEPT * (trials or 1)) * matrix,
-        f"The derivative of {trials or 1:,} solutions of {layout.size:,} unknowns",
-        "Differentiate fewer in each call, or wrap the inputs in jax.lax.stop_gradient.",
+        f"The derivative for {layout.size:,} unknowns"
+        + (f" in {trials:,} trials" if trials else ""),
+        "Differentiate a smaller problem or batch, or wrap the inputs in jax.lax.stop_gradient.",
     )
     result = solve()
-    found = jax.tree.leaves(result.x), result.fun, result.multipliers
-    found += (result.status == Status.STATIONARY,)
+    certified = result.status == Status.STATIONARY
+    found = jax.tree.leaves(result.x), result.fun, result.multipliers, certified
     answer = Answer(
         problem, task.x0, task.settings.tol, *(jax.tree.map(PerTrial, found) if trials else found)
     )
@@ -132,12 +134,7 @@ def _with_tangents(
         piece_bytes = tangents.BLOCK_BYTES
     with unchecked_nans():
         changes = _tangents(Batch.of(problem), moving, model, result, piece_bytes, bool(trials))
-    changes = jax.tree.structure(result).flatten_up_to(changes)
-    leaves, tree = jax.tree.flatten(result)
-    return result, tree.unflatten(
-        _zero_like(leaf) if change is None else change
-        for leaf, change in zip(leaves, changes, strict=True)
-    )
+    return result, jax.tree.map(lambda a, t: _zero_like(a) if t is None else t, result, changes)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
@@ -150,7 +147,7 @@ def _tangents(
 
         def problem(parameters: Sequence[Any]) -> Problem:
             given = dict(zip(moving, parameters, strict=True))
-            return tree.unflatten(given.get(*each) for each in enumerate(leaves))
+            return jax.tree.unflatten(tree, (given.get(*each) for each in enumerate(leaves)))
 
         changes = [own_changes.get(index, change) for index, change in moving.items()]
         parameters = [leaves[index] for index in moving]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.kinks import Pieces
 from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._numerics import hull
 from jaxbfgs._numerics.arrays import as_int32, generic_direction, matmul, unit
 
-# The samples for each kink. Polyhedra took up to 6, and products of balls up to 12.
+# The most samples for each kink. A polyhedron needs a few, and a ball more the nearer its edge.
 _SAMPLES = 40
 # They lie this many times further out than the pieces, so that rounding blurs them less.
 _REACH = 8
@@ -35,7 +35,7 @@ def examine(
 
     ``g`` is the gradient of piece 0 at the minimum.
     """
-    x, k = pieces.x, pieces.count
+    x, k = pieces.x, pieces.rank
     rows = jnp.where(pieces.is_kink[:, None], pieces.basis, 0)
     share = 1 / (k + 1).astype(x.dtype)
     mean = matmul(rows, g) + jnp.where(pieces.is_kink, share, 0)

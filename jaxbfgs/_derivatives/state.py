@@ -5,8 +5,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxbfgs._constraints.problem import Problem
-from jaxbfgs._derivatives.kinks import Pieces, Search
+from jaxbfgs._derivatives.kinks import Search
 from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.pieces import Pieces
 
 
 class Answer(NamedTuple):

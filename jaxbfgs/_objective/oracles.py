@@ -156,7 +156,7 @@ def has_oracle(graph: Graph) -> bool:
     """Whether ``graph`` takes a subgradient as given."""
     calls = (each for each in equations(graph.jaxpr) if each.primitive.name == "custom_jvp_call")
     names = (opened(call.params["call_jaxpr"])[0].debug_info.func_name for call in calls)
-    return _given_subgradient.__name__ in names
+    return _given_subgradient.fun.__name__ in names
 
 
 @jax.custom_jvp

@@ -144,5 +144,5 @@ def test_too_many_unknowns_are_refused_before_the_solve():
     def solve(t):
         return minimize(lambda x: jnp.sum((x - t) ** 2), np.zeros(10**6), method="lbfgs").fun
 
-    with pytest.raises(ValueError, match="derivative of 1 solutions of 1,000,000 unknowns"):
+    with pytest.raises(ValueError, match="derivative for 1,000,000 unknowns"):
         jax.grad(solve)(1.0)
