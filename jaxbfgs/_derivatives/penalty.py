@@ -84,8 +84,7 @@ class ExactPenalty(NamedTuple):
 
     def piece_at(self, x: Array, z: Array, move: Array) -> Array:
         """As `piece`, but carried by its tangent plane from the sample to ``x``."""
-        f, g = self.differentiate(lambda move: self.piece(z, move), move)
-        return f + dot(g, x - self.locate(z))
+        return self.piece(z, move) + dot(self.gradient(z, move), x - self.locate(z))
 
     def cut_at(self, x: Array, z: Array) -> Point:
         """As `cut`, but carried by the piece's Hessian from the sample to ``x``."""

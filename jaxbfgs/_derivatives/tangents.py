@@ -50,6 +50,14 @@ def _unbranched(function: Callable[..., Any], penalty: ExactPenalty, *args: Any)
     return jax.tree.map(lambda leaf: leaf[0], jax.vmap(function)(*inputs))
 
 
+def _pushed(penalty: ExactPenalty, function: Callable[..., Any], at: Any, along: Any) -> Any:
+    """The tangent of ``function``; by reverse mode twice, if that is all that ``penalty`` offers."""
+    if not penalty.uses("custom_vjp_call"):
+        return jax.jvp(function, at, along)[1]
+    values, pull = jax.vjp(function, *at)
+    return jax.vjp(pull, jax.tree.map(jnp.zeros_like, values))[1](along)[0]
+
+
 def _of_solution(
     penalties: Penalties, parameters: Parameters, tangents: Parameters, model: Model, over: Map
 ) -> tuple[Array, Array]:
@@ -65,8 +73,8 @@ def _of_solution(
         def values(parameters: Parameters, move: Array) -> Array:
             return _unbranched(of_all, penalties(parameters), pieces.points, move)
 
-        along = _only_if(defined, (tangents, move))
-        return _only_if(defined, jax.jvp(values, (parameters, still), along)[1])
+        at, along = (parameters, still), _only_if(defined, (tangents, move))
+        return _only_if(defined, _pushed(penalties(parameters), values, at, along))
 
     # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
     across = still
@@ -79,9 +87,9 @@ def _of_solution(
     return _only_if(model.is_isolated, across + along), _only_if(model.has_value, value)
 
 
-def _aux_at(penalty: ExactPenalty, x: Array) -> Any:
+def _floats_of_aux(penalty: ExactPenalty, x: Array) -> list[Array]:
     objective = penalty.problem.objective
-    return objective.graph(x, objective.operands)[1]
+    return list(filter(is_inexact, jax.tree.leaves(objective.graph(x, objective.operands)[1])))
 
 
 def of_result(
@@ -111,18 +119,20 @@ def of_result(
     value += undefined.spread(taint(~model.has_value, split, tilted), value)
     failed, always = taint(~model.has_value), taint(True)
 
-    def of_aux(like: Array, change: Array) -> Array | None:
-        if not is_inexact(like):
-            return None
-        return _only_if(model.has_value, change) + undefined.spread(failed, like)
+    def aux(parameters: Parameters, x: Array) -> list[Array]:
+        return _unbranched(_floats_of_aux, penalties(parameters), x)
 
     at = parameters, layout.flatten(jax.tree.leaves(result.x))
     along = _only_if(model.has_value, (tangents, move))
-    changes = jax.jvp(lambda p, x: _unbranched(_aux_at, penalties(p), x), at, along)[1]
+    changes = iter(_only_if(model.has_value, _pushed(penalties(parameters), aux, at, along)))
+
+    def of_aux(like: Array) -> Array | None:
+        return next(changes) + undefined.spread(failed, like) if is_inexact(like) else None
+
     return dataclasses.replace(
         jax.tree.map(lambda a: undefined.spread(always, a) if is_inexact(a) else None, result),
         x=layout.unflatten(move),
         fun=value,
-        aux=jax.tree.map(of_aux, result.aux, changes),
+        aux=jax.tree.map(of_aux, result.aux),
         violation=None if result.feasible is None else undefined.spread(failed, value),
     )

@@ -27,10 +27,19 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, atol=1e-5, equal_nan=True)
 
 
-def test_pytrees_closures_and_aux_in_both_modes():
+@jax.custom_vjp
+def square(v):
+    return v**2
+
+
+square.defvjp(lambda v: (v**2, v), lambda v, g: (2 * v * g,))
+
+
+@pytest.mark.core
+def test_pytrees_closures_a_custom_rule_and_aux_in_both_modes():
     def solve(p):
         def fun(x, a):
-            value = jnp.abs(x["z"] - a * (1 + 2j)) + (x["v"] - p["c"] ** 2) ** 2 + p["c"] * x["v"]
+            value = jnp.abs(x["z"] - a * (1 + 2j)) + square(x["v"] - p["c"] ** 2) + p["c"] * x["v"]
             return value, {"product": x["v"] * a, "count": jnp.int32(3)}
 
         result = minimize(fun, {"z": 0j, "v": 0.0}, (p["a"],), has_aux=True, history=3)
