@@ -43,6 +43,12 @@ def _step_of(
     own, none = get_row(x, index), jnp.zeros_like(guess)
     shortest = penalty.eps**_SHORTEST_DIGITS * jnp.abs(own)
 
+    longest = none + jnp.inf
+    if penalty.problem.box is not None:
+        width = get_row(penalty.problem.box[1] - penalty.problem.box[0], index)
+        longest = jnp.maximum(jnp.where(width > 0, width, guess), shortest)
+    guess = jnp.clip(guess, shortest, longest)
+
     def attempt(search: _Search) -> _Search:
         step = search.step
 
@@ -58,10 +64,10 @@ def _step_of(
         # The rise grows as a power of the step: the first at a kink, and the second elsewhere.
         power = jnp.fmax(jnp.fmin((rise - search.last[1]) / (jnp.log(step) - search.last[0]), 2), 1)
         then = step * jnp.fmin(jnp.fmax(jnp.exp(-rise / power), 1 / _LEAP), _LEAP)
-        then = jnp.where((then > low) & (then < high), then, jnp.sqrt(low) * jnp.sqrt(high))
+        then = jnp.where((then >= low) & (then <= high), then, jnp.sqrt(low) * jnp.sqrt(high))
         better = jnp.abs(rise) < search.miss
-        close, then = jnp.abs(rise) < jnp.log(_CLOSE), jnp.maximum(then, shortest)
-        over = close | (high < 2 * low) | (high <= shortest)
+        close, then = jnp.abs(rise) < jnp.log(_CLOSE), jnp.clip(then, shortest, longest)
+        over = close | (high < 2 * low) | (high <= shortest) | (low >= longest)
         return _Search(
             jnp.where(over, _TRIES, search.tries + 1),
             then,
@@ -75,7 +81,7 @@ def _step_of(
     unknown, far = (none + jnp.nan,) * 2, none + jnp.inf
     start = _Search(
         as_int32(0),
-        jnp.maximum(guess, shortest),
+        guess,
         unknown,
         (none, far),
         far,

@@ -25,7 +25,7 @@ class Sharpness(NamedTuple):
 
     holds: Array
     direction: Array  # if not, one of unit size in which the function does not rise
-    point: Array  # the last that was sampled
+    point: Array  # beside the last sample, and clear of the kinks that it lies on
 
 
 def examine(
@@ -45,9 +45,9 @@ def examine(
     def sample(carry: Carry) -> Carry:
         corral, number, reach, _, last = carry
         # A direction exactly along a cone would sample its apex.
-        aside = margin * generic_direction(x.size, x.dtype, number)
-        z = x + reach * (last.direction + matmul(aside * share, rows))
-        cut = penalty.cut(z)
+        aside = share * matmul(generic_direction(x.size, x.dtype, number), rows)
+        cut = penalty.cut(x + reach * (last.direction + margin * aside))
+        z = x + reach * (last.direction + aside / _REACH)
         # A sample from beyond a kink that is only near does not count.
         active = pieces.has_active(cut)
         row = hull.lift(matmul(rows, cut.g) + offset)
