@@ -15,7 +15,7 @@ import jaxbfgs
 from benchmarks.common import print_parts, race, table
 from benchmarks.sensitivities import FAMILIES, Data, Family, differences
 
-TIMED = ("lasso", "l1_fit", "logistic", "simplex_projection")
+TIMED = ("lasso", "l1_fit", "logistic")
 TARGET = {"float64": 1e-4, "float32": 1e-2}
 
 
@@ -211,7 +211,7 @@ def main() -> None:
     parts = {
         "errors": errors,
         "units": units,
-        "float32": lambda names: units(names, "float32"),
+        "float32": lambda names: units(names, "float32", sizes=(6,)),
         "cost": cost,
     }
     print_parts(__doc__, parts, list(FAMILIES))
