@@ -55,7 +55,7 @@ def random_units(count: int, n: int, digits: float, seed: int = 0) -> Units:
     return Units(units[0], offsets, *units[1:])
 
 
-def solve(family: Family, data: Data, units: Units, **options: Any) -> tuple[Any, Any, Any]:
+def solve(family: Family, data: Data, units: Units) -> tuple[Any, Any, Any]:
     """The minimizer and the least value in the original units, and the status; of one or a batch."""
 
     def original(y: Any, units: Units) -> Any:
@@ -67,6 +67,7 @@ def solve(family: Family, data: Data, units: Units, **options: Any) -> tuple[Any
     def constraint(y: Any, data: Data, units: Units) -> Any:
         return units.constraint * family.constraint[0](original(y, units), data)
 
+    options: dict[str, Any] = {}
     if family.bounds:
         sides = (units.unknowns * (side + units.offsets) for side in family.bounds(data))
         options["bounds"] = jaxbfgs.Bounds(*sides)
@@ -152,7 +153,7 @@ def units(
         worse, certified = map(np.concatenate, zip(*found, strict=True))
         worse = worse.max(1)[certified]
         counts = (worse <= TARGET[dtype], np.isnan(worse), worse > TARGET[dtype])
-        levels = np.nanquantile(np.r_[worse, worse[:0]], [0.5, 1])
+        levels = np.nanquantile(worse, [0.5, 1])
         rows.append(
             [
                 name.replace("_", " "),

@@ -92,9 +92,15 @@ def _rounded_inward(dtype: Any, lower: Any, upper: Any) -> list[Any]:
         near = [limit.astype(dtype) for limit in (lower, upper)]
     if all(limit.dtype == dtype for limit in (lower, upper)):
         return near
-    most, fixed = xp.asarray(np.inf, dtype), jax.lax.stop_gradient(near) if xp is jnp else near
-    low = xp.where(near[0] < lower, xp.nextafter(fixed[0], most), near[0])
-    high = xp.where(near[1] > upper, xp.nextafter(fixed[1], -most), near[1])
+
+    def next_to(limit: Any, toward: float) -> Any:
+        fixed = jax.lax.stop_gradient(limit) if xp is jnp else limit
+        moved = xp.nextafter(fixed, xp.asarray(toward, dtype))
+        # The second term is zero, and carries the limit's derivative.
+        return moved + jnp.where(jnp.isfinite(fixed), limit - fixed, 0) if xp is jnp else moved
+
+    low = xp.where(near[0] < lower, next_to(near[0], np.inf), near[0])
+    high = xp.where(near[1] > upper, next_to(near[1], -np.inf), near[1])
     return [xp.where(low <= high, inner, own) for inner, own in zip((low, high), near, strict=True)]
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbfgs._batch import memory
-from jaxbfgs._batch.choice import FACTORIZATIONS
+from jaxbfgs._batch.choice import FACTORIZATIONS, lockstep_costs
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
 from jaxbfgs._batch.run import refuse_derivatives
 from jaxbfgs._constraints.problem import Problem
@@ -20,7 +20,6 @@ from jaxbfgs._derivatives.state import Answer, Model
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.state import Task
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
-from jaxbfgs._objective.footprint import peak_elements
 from jaxbfgs._objective.function import parts_of
 from jaxbfgs._objective.jaxprs import is_inexact
 from jaxbfgs._objective.oracles import has_oracle
@@ -122,9 +121,9 @@ def _with_tangents(
         problem, task.x0, task.settings.tol, *(jax.tree.map(PerTrial, found) if trials else found)
     )
     held = sum(
-        peak_elements(
-            dataclasses.replace(part, operands=(), box=None), set(range(len(part.operands)))
-        )
+        lockstep_costs(
+            dataclasses.replace(part, operands=(), box=None), (True,) * len(part.operands)
+        )[0]
         for part in parts
     )
     piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)

@@ -9,7 +9,9 @@ import jaxbfgs
 from benchmarks import derivatives
 from benchmarks.sensitivities import FAMILIES
 from jaxbfgs import Bounds, Constraint, minimize
+from jaxbfgs._api import limits
 from jaxbfgs._derivatives import tangents
+from jaxbfgs._objective.layout import leaves_and_layout
 
 
 def shrink(x, a, w):
@@ -113,6 +115,25 @@ def test_limits_of_bounds_and_constraints_have_derivatives():
     on_an_edge = jax.jacrev(solve)(np.array([2.0, 3, 1]))
     close(on_an_edge[2], [0, -1, np.nan])
     assert np.isnan(on_an_edge[np.array([0, 1, 4])]).all()
+
+
+def test_a_bound_that_is_rounded_inward_keeps_its_derivative():
+    def box(t):
+        layout = leaves_and_layout(np.zeros(2, np.float32), "x0")[1]
+        return jnp.concatenate(limits.as_box(Bounds(-t, t), layout, None))
+
+    t = np.array([0.1, 1e300])  # float32 rounds the first up, and the second to infinity
+    values, slopes = jax.jvp(box, (t,), (np.ones(2),))
+    assert (np.abs(np.float64(values)) < np.tile(t, 2)).all()
+    close(slopes, [-1, 0, 1, 0])
+
+
+def test_a_solver_without_a_derivative_says_so_under_jit_too():
+    def normal(points):
+        return jaxbfgs.separate(jaxbfgs.sets.Polytope(points)).normal[0]
+
+    with pytest.raises(TypeError, match="cannot differentiate through this solver"):
+        jax.eval_shape(jax.grad(jax.jit(normal)), ROWS[:2])
 
 
 def test_an_equality_binds_even_with_a_multiplier_of_zero():
