@@ -15,6 +15,7 @@ Attributes:
     NAMES: the names of the unconstrained problems, for `get`.
     CONSTRAINED: those of the others.
     HAARALA: those of Haarala's ten scalable problems.
+    LARGE: those ten, and four fits whose data grow in proportion to n.
 """
 
 import inspect
@@ -32,6 +33,12 @@ from jaxbfgs.problems._haarala import (
     chained_mifflin2,
     maxq,
     mxhilb,
+)
+from jaxbfgs.problems._learning import (
+    hinge_classifier,
+    lasso,
+    sparse_l1_regression,
+    total_variation,
 )
 from jaxbfgs.problems._papers import (
     chebyshev_rosenbrock,
@@ -68,6 +75,7 @@ _HAARALA = (
     chained_crescent_1,
     chained_crescent_2,
 )
+_LARGE = (*_HAARALA, lasso, sparse_l1_regression, hinge_classifier, total_variation)
 _MAKERS = _by_name(
     tilted_abs,
     norm,
@@ -86,6 +94,7 @@ _MAKERS = _by_name(
     l1_regression,
     minimax_regression,
     quantile_regression,
+    *_LARGE,
 )
 
 _CONSTRAINED = _hock_schittkowski.MAKERS | _by_name(*_constrained.MAKERS)
@@ -93,6 +102,7 @@ _CONSTRAINED = _hock_schittkowski.MAKERS | _by_name(*_constrained.MAKERS)
 NAMES = tuple(_MAKERS)
 CONSTRAINED = tuple(_CONSTRAINED)
 HAARALA = tuple(_by_name(*_HAARALA))
+LARGE = tuple(_by_name(*_LARGE))
 
 
 def get(name: str, n: int | None = None) -> Problem:
@@ -118,6 +128,7 @@ def get(name: str, n: int | None = None) -> Problem:
 __all__ = [
     "CONSTRAINED",
     "HAARALA",
+    "LARGE",
     "NAMES",
     "Problem",
     "active_faces",
@@ -131,7 +142,9 @@ __all__ = [
     "chebyshev_rosenbrock",
     "eigenvalue_product",
     "get",
+    "hinge_classifier",
     "l1_regression",
+    "lasso",
     "max_of_quadratics",
     "maxq",
     "minimax_regression",
@@ -144,7 +157,9 @@ __all__ = [
     "partly_smooth",
     "quantile_regression",
     "rosenbrock",
+    "sparse_l1_regression",
     "tilted_abs",
     "tilted_norm",
+    "total_variation",
     "unbounded_polyhedral",
 ]

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs.problems._problem import Problem, repeat
+from jaxbfgs.problems._problem import Problem, box_minimum, repeat
+
+# Past this size the Hilbert matrix, 8 MB by then, is applied as a convolution.
+_STORED_HILBERT = 1000
 
 
 def _maxq(x: Array) -> Array:
@@ -30,6 +33,11 @@ def _mxhilb(x: Array, hilbert: Array) -> Array:
     return jnp.max(jnp.abs(hilbert @ x))
 
 
+def _mxhilb_by_fft(x: Array, spectrum: Array) -> Array:
+    product = jnp.fft.irfft(spectrum * jnp.fft.rfft(x[::-1], 2 * x.size))
+    return jnp.max(jnp.abs(product[x.size - 1 : -1]))
+
+
 def mxhilb(n: int = 50) -> Problem:
     """The largest magnitude in the Hilbert matrix times x.
 
@@ -40,6 +48,10 @@ def mxhilb(n: int = 50) -> Problem:
         ([1.0, 1.0], 0.0)
     """
     start, index = repeat(n, 1.0), np.arange(n)
+    if n > _STORED_HILBERT:
+        return Problem(
+            _mxhilb_by_fft, start, 0.0, True, (np.fft.rfft(1 / np.arange(1, 2 * n + 1)),)
+        )
     return Problem(_mxhilb, start, 0.0, True, (1 / (1 + index[:, None] + index),))
 
 
@@ -137,31 +149,20 @@ def _mifflin2(x: Array) -> Array:
 
 
 def _mifflin2_optimum(n: int) -> float:
-    """By SLSQP on the smooth form, in which ``u >= max(circle, 0)`` are unknowns too."""
-    from scipy.optimize import minimize  # noqa: PLC0415 - slow to import
+    """By the dual: each term is the largest ``-a + u c`` over ``u`` from 0.25 to 3.75."""
+    linear = np.append(np.ones(n - 1), 0)
 
-    def circle(z: np.ndarray) -> np.ndarray:
-        return z[: n - 1] ** 2 + z[1:n] ** 2 - 1
+    def dual(u: np.ndarray) -> tuple[float, np.ndarray]:
+        x = 0.5 * linear / np.convolve(u, [1, 1])
+        return 0.5 * x.sum() + u.sum(), 1 - x[:-1] ** 2 - x[1:] ** 2
 
-    def value(z: np.ndarray) -> float:
-        return np.sum(-z[: n - 1] + 0.25 * circle(z) + 3.5 * z[n:])
-
-    solution = minimize(
-        value,
-        np.concatenate([np.full(n, 0.7), np.zeros(n - 1)]),
-        method="SLSQP",
-        jac="3-point",
-        bounds=[(None, None)] * n + [(0, None)] * (n - 1),
-        constraints={"type": "ineq", "fun": lambda z: z[n:] - circle(z)},
-        options={"ftol": 1e-14, "maxiter": 1000},
-    )
-    return float(value(np.concatenate([solution.x[:n], np.maximum(circle(solution.x), 0)])))
+    return -box_minimum(dual, n - 1, 0.25, 3.75)
 
 
 def chained_mifflin2(n: int = 50) -> Problem:
     """``sum -a + 2 c + 1.75 |c|``, where ``c = a^2 + b^2 - 1``.
 
-    The optimum has no closed form: it is computed on request, for n up to 200.
+    The optimum has no closed form: it is computed on request.
 
     Examples:
         >>> import jaxbfgs
@@ -169,7 +170,7 @@ def chained_mifflin2(n: int = 50) -> Problem:
         >>> p.x0.tolist(), round(p.f_opt, 3)
         ([-1.0, -1.0], -1.0)
     """
-    optimum = functools.partial(_mifflin2_optimum, n) if n <= 200 else None
+    optimum = functools.partial(_mifflin2_optimum, n)
     return Problem(_mifflin2, repeat(n, -1.0, least=2), optimum, True)
 
 

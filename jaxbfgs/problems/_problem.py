@@ -48,3 +48,15 @@ def repeat(n: int, *pattern: float, least: int = 1) -> np.ndarray:
     """A start of ``n`` entries that repeats ``pattern``."""
     check_size("n", n, least)
     return np.resize(np.array(pattern, float), n)
+
+
+def box_minimum(
+    function: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, low: float, high: float
+) -> float:
+    """By SciPy's L-BFGS-B, for a smooth convex ``function`` that also returns its gradient."""
+    from scipy.optimize import minimize  # noqa: PLC0415 - slow to import
+
+    options = {"ftol": 0, "gtol": 1e-12, "maxiter": 10**5, "maxfun": 10**6}
+    start, box = np.clip(np.zeros(size), low, high), [(low, high)] * size
+    found = minimize(function, start, method="L-BFGS-B", jac=True, bounds=box, options=options)
+    return float(found.fun)

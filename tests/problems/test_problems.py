@@ -1,6 +1,8 @@
+import cvxpy
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 from jaxbfgs import problems
 
@@ -10,7 +12,7 @@ MINIMIZERS = dict.fromkeys(problems.NAMES, 0.0) | {
     "chained-cb3-2": 1.0,
 }
 MINIMIZERS |= {name: 1.0 for name in problems.NAMES if "rosenbrock" in name}
-OTHERS = ("regression", "mifflin", "eigenvalue", "unbounded")
+OTHERS = "regression mifflin eigenvalue unbounded lasso hinge variation".split()
 
 
 @pytest.mark.parametrize(
@@ -42,6 +44,47 @@ def test_values_at_haaralas_starts():
 
 def test_the_computed_optimum_of_mifflins_problem():
     assert problems.chained_mifflin2(2).f_opt == pytest.approx(-1, abs=1e-9)  # at (1, 0)
+
+
+def dense(A, n):
+    return np.column_stack([A.times(column) for column in np.eye(n)])
+
+
+def mifflin(x):
+    circle = x[:-1] ** 2 + x[1:] ** 2 - 1
+    return cvxpy.sum(-x[:-1] + cvxpy.maximum(0.25 * circle, 3.75 * circle))
+
+
+def variation(x, image, penalty):
+    x = cvxpy.reshape(x, image.shape, "C")
+    jumps = sum(cvxpy.sum(cvxpy.abs(cvxpy.diff(x, axis=axis))) for axis in (0, 1))
+    return cvxpy.sum_squares(x - image) / 2 + penalty * jumps
+
+
+CONVEX_FORMS = {
+    "chained-mifflin2": mifflin,
+    "lasso": lambda x, A, y, w: cvxpy.sum_squares(dense(A, 60) @ x - y) / 2 + w * cvxpy.norm1(x),
+    "sparse-l1-regression": lambda x, A, y: cvxpy.norm1(dense(A, 60) @ x - y),
+    "hinge-classifier": lambda x, A, labels: (
+        cvxpy.sum(cvxpy.pos(1 - labels[:, None] * dense(A, 60) @ x)) + cvxpy.sum_squares(x) / 2
+    ),
+    "total-variation": variation,
+}
+
+
+@pytest.mark.parametrize("name", CONVEX_FORMS)
+def test_a_computed_optimum_is_that_of_a_conic_solver(name):
+    p, x = problems.get(name, 60), cvxpy.Variable(60)
+    cvxpy.Problem(cvxpy.Minimize(CONVEX_FORMS[name](x, *p.args))).solve(cvxpy.CLARABEL)
+    assert p.fun(x.value, *p.args) == pytest.approx(p.f_opt, rel=1e-7)
+
+
+def test_a_large_hilbert_matrix_is_applied_and_not_stored():
+    p, x = problems.mxhilb(1001), np.random.default_rng(0).normal(size=1001)
+    assert p.fun(x, *p.args) == pytest.approx(
+        np.abs(scipy.linalg.hilbert(1001) @ x).max(), rel=1e-12
+    )
+    assert sum(np.size(each) for each in p.args) < 3000
 
 
 def test_regression_optima_are_the_exact_ones(data):
