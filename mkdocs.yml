@@ -17,6 +17,8 @@ nav:
       - methods.md
       - constraints.md
       - derivatives.md
+      - feedback.md
+      - large.md
       - batches.md
       - compilation.md
       - accuracy.md

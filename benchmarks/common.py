@@ -3,6 +3,8 @@
 import argparse
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -28,6 +30,12 @@ def timed(run: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     result = jax.block_until_ready(run())
     return result, time.perf_counter() - began
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def fastest(run: Callable[[], Any], repeats: int = 7, patience: float = 5.0) -> tuple[Any, float]:

@@ -1,8 +1,6 @@
 """Time and memory at a million trials and a million unknowns, and the cost of a dense iteration."""
 
 import multiprocessing
-import resource
-import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -13,13 +11,12 @@ import numpy as np
 import scipy.optimize
 
 import jaxbfgs
-from benchmarks.common import fastest, machine, table, timed
+from benchmarks.common import fastest, machine, peak_gigabytes, table, timed
 from jaxbfgs import problems
 
 
 def _peak() -> str:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"
+    return f"peak memory {peak_gigabytes():.2f} GB"
 
 
 def many_trials() -> str:

@@ -18,7 +18,7 @@ from jaxbfgs._methods.bfgs import BFGS, DFP, Broyden
 from jaxbfgs._methods.bundle import Bundle
 from jaxbfgs._methods.factored import FactoredBFGS, Shor
 from jaxbfgs._methods.gradient_sampling import GradientSampling
-from jaxbfgs._methods.hybrid import Hybrid
+from jaxbfgs._methods.hybrid import Hybrid, LimitedHybrid
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
 from jaxbfgs._methods.sr1 import SR1
@@ -29,7 +29,7 @@ from jaxbfgs._searches.weak_wolfe import WeakWolfe
 from jaxbfgs._separation.result import Separation, SeparationStatus
 
 if TYPE_CHECKING:
-    from jaxbfgs import analysis, problems
+    from jaxbfgs import analysis, feedback, problems
     from jaxbfgs._api.scipy import scipy_method
     from jaxbfgs._optax.pieces import scale_by_bfgs, scale_by_shor, scale_by_weak_wolfe
     from jaxbfgs._optax.restore import restore_state
@@ -51,6 +51,7 @@ __all__ = [
     "GradientSampling",
     "History",
     "Hybrid",
+    "LimitedHybrid",
     "LineSearchResult",
     "LinesearchFreeBFGS",
     "March",
@@ -65,6 +66,7 @@ __all__ = [
     "WeakWolfe",
     "analysis",
     "as_optax",
+    "feedback",
     "find_descent",
     "from_callback",
     "line_search",
@@ -102,7 +104,7 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("analysis", "plots", "problems"):
+    if name in ("analysis", "feedback", "plots", "problems"):
         return importlib.import_module(f"jaxbfgs.{name}")
     if name in _LAZY:
         return getattr(importlib.import_module(f"jaxbfgs.{_LAZY[name]}"), name)

@@ -1,4 +1,5 @@
 import contextlib
+import json
 import os
 import subprocess
 import sys
@@ -19,6 +20,8 @@ def data():
     def read(name):
         if not (folder / name).is_file():
             pytest.skip(f"{name} is not in {folder}; set JAXBFGS_DATA to the folder that has it")
+        if name.endswith(".json"):
+            return json.loads((folder / name).read_text())
         csv = name.endswith(".csv")
         return np.loadtxt(folder / name, delimiter="," if csv else None, skiprows=int(csv))
 
@@ -86,6 +89,8 @@ def python():
 
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
-    """Hundreds of compiled solvers would exhaust a process's memory maps."""
+    """Hundreds of compiled solvers would exhaust the 65,000 memory maps of a process."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()

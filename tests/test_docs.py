@@ -39,7 +39,7 @@ def test_the_reference_lists_everything_public():
 
 @pytest.mark.parametrize(
     "module",
-    [jaxbfgs, jaxbfgs.updates, jaxbfgs.analysis, jaxbfgs.plots, jaxbfgs.problems],
+    [jaxbfgs, jaxbfgs.updates, jaxbfgs.analysis, jaxbfgs.feedback, jaxbfgs.plots, jaxbfgs.problems],
     ids=lambda module: module.__name__,
 )
 def test_each_public_function_describes_its_arguments_and_has_an_example(module):

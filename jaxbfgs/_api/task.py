@@ -30,10 +30,12 @@ from jaxbfgs._objective.layout import Layout
 
 # The stopping test runs once an iteration gains this share of the tolerance.
 _TRIGGER = 0.002
-# At a kink an iteration gains about 1/n of the gap, so the share is also at most this over n.
-_TRIGGER_BY_SIZE = 0.1
+# At a kink an iteration gains about 1/n of the gap, so past this size the share falls as 1/n. With a
+# matrix it falls as 1/n^2, since a test that comes too early then costs as much as the whole run.
+_TRIGGER_SIZE = 50
 # XLA holds about this many copies of what an evaluation needs, at the several places that evaluate.
 _COPIES = 2
+_LIMITED = "Use method='lbfgs' if it is smooth, or method='limited-hybrid'. Both need O(n)."
 
 
 def build_job(
@@ -97,8 +99,8 @@ def build_job(
 
 
 def default_iterations(size: int) -> int:
-    """The budget of a run with ``size`` unknowns."""
-    return min(10_000 + 200 * size, 100_000)
+    """The budget of a run. With hundreds of unknowns, BFGS needs 5 to 50 iterations for each."""
+    return min(10_000 + 200 * size, 82_000 + 40 * size, inputs.UNLIMITED // 100)
 
 
 def method_and_settings(layout: Layout, options: Options) -> tuple[Method, Settings]:
@@ -116,9 +118,10 @@ def method_and_settings(layout: Layout, options: Options) -> tuple[Method, Setti
     given = inputs.as_tol(default if tol is None else tol, dtype)
     f_target = -np.inf if f_target is None else f_target
     require(lambda f: ~np.isnan(f), "f_target must be a number or None", f_target=f_target)
+    trigger = _TRIGGER * min(_TRIGGER_SIZE / layout.size, 1) ** (1 + method.is_dense)
     settings = Settings(
         tol=as_float(given + as_float(given == 0) * default),
-        trigger=as_float(min(_TRIGGER, _TRIGGER_BY_SIZE / layout.size) * given),
+        trigger=as_float(trigger * given),
         f_target=as_float(f_target),
         target_margin=as_float(100 * default if tol is None else 0),
         maxiter=maxiter,
@@ -134,7 +137,7 @@ def lane_bytes(layout: Layout, method: Method, record: Record) -> tuple[int, int
     size, item = layout.size, layout.dtype.itemsize
     rows = samples.capacity(size, method.is_dense)
     running = item * (restartable(method).footprint(size) + (8 * rows + 24) * size)
-    cure = "Use method='lbfgs', which needs O(n)." if method.is_dense else "Lower LBFGS's memory."
+    cure = _LIMITED if method.is_dense else "Lower the method's memory."
     memory.require(running, f"{type(method).__name__} on an x0 of {size:,} numbers", cure)
     kept = item * (record.iterations * ((1 + record.spectrum) * size + 3) + record.evaluations)
     memory.require(running + 2 * kept, "This history", "Ask for a shorter one.")

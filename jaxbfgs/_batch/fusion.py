@@ -45,8 +45,11 @@ def _is_safe(equation: Any) -> bool:
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         rank = min(atom.aval.ndim for atom in equation.invars)
         real = all(atom.aval.dtype in ("float32", "float64") for atom in equation.invars)
-        # An outer product, or a matrix times a vector.
-        return real and not batched and len(contracted) in (0, rank)
+        # An outer product, or a matrix times a vector. That of two vectors is a reduction.
+        is_long = (
+            not equation.outvars[0].aval.ndim and equation.invars[0].aval.size >= _LARGE_REDUCTION
+        )
+        return real and not batched and len(contracted) in (0, rank) and not is_long
     return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < _LARGE_REDUCTION
 
 

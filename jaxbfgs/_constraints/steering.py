@@ -30,7 +30,7 @@ from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.decision import first_code
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Settings
-from jaxbfgs._numerics.arrays import as_int32, dot, generic_vector, max_abs, norm, select
+from jaxbfgs._numerics.arrays import as_int32, dot, generic_signed, max_abs, norm, select
 
 # A weight is set to this multiple of its multiplier's estimate.
 _MARGIN = 2.5
@@ -179,7 +179,7 @@ def _after_objective(
     stays &= ~runs_away & (status != Status.UNBOUNDED) & ~doubts
     # Along a curved constraint every straight probe rises, at a maximum too. A round from aside tells.
     steps_aside = certified & covered & run.reviews.confirming & is_new | retries
-    aside = 2 * generic_vector(best.x.size, value.dtype, run.tally.nfev) - 2
+    aside = generic_signed(best.x.size, value.dtype, run.tally.nfev)
     aside *= _ASIDE * jnp.minimum(limits.scale / limits.slopes, limits.extent)
     notes = notes.with_steering(
         start=jnp.where(stays, best.x, incumbent.x) + jnp.where(steps_aside, aside, 0),

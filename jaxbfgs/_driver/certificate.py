@@ -14,11 +14,11 @@ slope in the last digits of the gradient.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbfgs._driver.state import Scales, Task, default_tol, value_scale
 from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import dot, generic_vector, matmul, row_squares, row_sums
+from jaxbfgs._numerics.arrays import dot, generic_signed, matmul, row_squares, row_sums
 from jaxbfgs._objective.function import Point
 
 # The share of the tolerance that a certificate may use. On a curved kink the gap exceeds its bound.
@@ -33,6 +33,8 @@ _TERM_DIGITS = 0.4
 _ROUNDINGS = 4
 # A negative error shows that f is not convex, and then the bound is weaker than it looks.
 _CONCAVITY_PENALTY = 16
+# An estimate of the shortfall takes the gradients to be of their mean size. They may be this much more.
+_FAR_FROM_PROOF = 1e3
 
 
 class Limits(NamedTuple):
@@ -69,7 +71,7 @@ class Limits(NamedTuple):
 
     def generic_move(self, seed: Array) -> Array:
         """A move in general position that changes the value by about 1, and no unused coordinate."""
-        signed = 2 * generic_vector(self.steepest.size, self.steepest.dtype, seed) - 2
+        signed = generic_signed(self.steepest.size, self.steepest.dtype, seed)
         return jnp.where(self.steepest > self.least_slope, signed / self.steepest, 0)
 
     def with_slopes(self, slopes: Array) -> "Limits":
@@ -160,11 +162,21 @@ def as_rows(points: Point, comparison: Comparison, units: Array) -> Array:
 
 
 def shortfall(limits: Limits, corral: hull.Corral, units: Array) -> Array:
-    """What is left of the corral's gradients, over what rounding explains: at most 1 is proof."""
-    weights = hull.convex_weights(corral)
-    left, terms = matmul(weights, corral.points), matmul(weights, jnp.abs(corral.points))
-    ratios = left[:-1] / (limits.slack / units + limits.cancelled * terms[:-1])
-    return jnp.where(left[-1] > 0, _mean_size(ratios), jnp.inf)
+    """What is left of the corral's gradients, over what rounding explains: at most 1 is proof.
+
+    Proof is summed from the gradients themselves. Far from it, the corral's own residual will do.
+    """
+
+    def over_rounding(left: Array, terms: Array | float) -> Array:
+        return _mean_size(left / (limits.slack / units + limits.cancelled * terms))
+
+    def summed() -> Array:
+        weights = hull.convex_weights(corral)
+        left, terms = matmul(weights, corral.points), matmul(weights, jnp.abs(corral.points))
+        return jnp.where(left[-1] > 0, over_rounding(left[:-1], terms[:-1]), jnp.inf)
+
+    estimate = over_rounding(hull.nearest(corral), units.size**-0.5)
+    return lax.cond(estimate < _FAR_FROM_PROOF, summed, lambda: estimate)
 
 
 def shortfall_alone(limits: Limits, g: Array) -> Array:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._batch.program import RUNNING
-from jaxbfgs._driver import certificate, metric, probes
+from jaxbfgs._driver import certificate, effort, metric, probes, proof
 from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import (
@@ -39,6 +39,8 @@ _REVIEW_INTERVAL = 16
 _STAGNANT = 1 / 16
 # The rays along which any test may probe: enough for a certificate in a dozen dimensions.
 _LEAST_RAYS = 24
+# A test may probe along one more ray for this many iterations of the run.
+_RAY_INTERVAL = 8
 # A gradient whose entries are below this share of their usual size is not one at a kink.
 _SMOOTH = 1e-3
 # The iterations in which a run from beside a saddle finds the way down, beyond one review interval.
@@ -116,7 +118,7 @@ class _Finding(NamedTuple):
     """What a search for a certificate showed."""
 
     limits: Limits
-    attempt: probes.Attempt
+    attempt: proof.Attempt
     proved: Array
     is_new: Array  # whether no earlier certificate covered the point
     stuck: Array  # whether there is no certificate, and no hope in the method as it is
@@ -131,11 +133,14 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
     stuck = run.failed | (progress <= _STAGNANT * limits.gap) | _relies_on_probes(task)
     # A probe costs a few iterations, so a longer run gets more. Most go before a restart.
     most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
-    allowed = jnp.where(stuck & task.method.safeguards, most, run.nit // _REVIEW_INTERVAL)
+    allowed = jnp.where(stuck & task.method.safeguards, most, run.nit // _RAY_INTERVAL)
 
     run, limits = probes.check_gradient(task, run, limits, active)
     wide = limits._replace(gap=reviews.widening * limits.gap)
-    attempt = probes.seek_certificate(task, run, wide, _LEAST_RAYS + allowed, is_new, active)
+    pivots = effort.pivots_allowed(task, run)
+    rays = _LEAST_RAYS + allowed
+    attempt = proof.seek_certificate(task, run, wide, rays, pivots, is_new, active)
+    pivots -= attempt.pivots
     proved = ~is_new | (attempt.shortfall <= 1)
     if _relies_on_probes(task):  # so they aim at as large a gain as they can still get
         narrows = (reviews.widening > 1) & ~attempt.descended
@@ -144,8 +149,10 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
         reviews = reviews._replace(widening=widening, due=jnp.where(narrows, 0, reviews.due))
         proved, stuck, active = proved & ~narrows, stuck & ~narrows, active & ~narrows
     resolution = 0.5 * limits.gap + certificate.value_rounding(limits, limits.centre.g)
+    wait = jnp.maximum(attempt.combined, effort.wait(task, run, 2 * pivots))
     reviews = reviews._replace(
-        due=reviews.due + jnp.where(stuck, 0, attempt.combined),  # each cost an iteration
+        due=reviews.due + jnp.where(stuck, 0, wait),
+        pivots=reviews.pivots + pivots,
         value=value,
         bound=jnp.where(proved & is_new, before - 2 * resolution, reviews.bound),
         shortfall=jnp.where(is_new, attempt.shortfall, reviews.shortfall),

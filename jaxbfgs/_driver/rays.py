@@ -9,13 +9,15 @@ from jax import Array, lax
 from jaxbfgs._driver import certificate
 from jaxbfgs._driver.certificate import Comparison, Limits
 from jaxbfgs._driver.state import Tally, Task, evaluate_and_count, is_finite_point, may_evaluate
-from jaxbfgs._numerics.arrays import as_int32, generic_vector, max_abs
+from jaxbfgs._numerics.arrays import as_int32, generic_signed, max_abs
 from jaxbfgs._objective.function import Point
 
 # Enough trials to find a ray's scale, and then to bisect to the last digit.
 _RAY_TRIALS = 64
 # A trial that is too long shrinks by a factor in this range, as a parabola is only a guess.
 SHRINK = 0.01, 0.5
+# The factor by which a probe may outdo the last, and pass the run's extent in an unexplored direction.
+GROWTH = 8
 
 
 class Ray(NamedTuple):
@@ -51,7 +53,7 @@ def search_ray(task: Task, limits: Limits, tally: Tally, plan: Plan, active: Arr
     shortest = 1 / max_abs(plan.direction / limits.rounding)
 
     def try_step(ray: Ray) -> Ray:
-        jitter = 2 * generic_vector(centre.x.size, centre.x.dtype, ray.tally.nfev) - 2
+        jitter = generic_signed(centre.x.size, centre.x.dtype, ray.tally.nfev)
         move = ray.t * plan.direction + jitter * plan.jitter
         tally, point = evaluate_and_count(
             task, ray.tally, centre.x + move, move, margin=plan.margin

@@ -33,7 +33,8 @@ _MESSAGES = {
     "If the function is not convex, try other starts: x need not be the global minimizer.",
     Status.TARGET_REACHED: "The value reached f_target.",
     Status.STALLED: "Stalled: no further descent was found, but stationarity is unproven. "
-    "Try method='hybrid', float64, or a larger tol if the function is noisy.",
+    "Try method='hybrid' ('limited-hybrid' with thousands of unknowns), float64, or a larger tol "
+    "if the function is noisy.",
     Status.MAX_ITER: "The iterations ran out. Raise maxiter, or start again from x.",
     Status.MAX_EVALS: "The evaluations ran out. Raise maxfev, or start again from x.",
     Status.UNBOUNDED: "The function seems to be unbounded below. Check its sign, or add a penalty.",

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxbfgs._numerics.arrays import Flag, as_int32, put_row
 from jaxbfgs._objective.function import Point
 
-# The most numbers in the stored gradients: 16 MB beside an n x n matrix, and 1 MB without one.
-_DENSE_NUMBERS, _LIMITED_NUMBERS = 2**21, 2**17
+# The most numbers in the stored gradients: 64 MB beside an n x n matrix, and 1 MB without one.
+_DENSE_NUMBERS, _LIMITED_NUMBERS = 2**23, 2**17
 
 
 def capacity(size: int, dense: bool) -> int:

@@ -133,6 +133,7 @@ class Reviews(NamedTuple):
     began: Array  # the iteration of the last restart
     restarted: Array  # the best value at the last restart
     failures: Array  # restarts in a row that gained nothing
+    pivots: Array  # of all tests so far
     bound: Array  # the value down to which the last certificate holds
     shortfall: Array  # of the last attempt at one
     widening: Array  # the multiple of the gap at which the next probes look for descent
@@ -150,6 +151,7 @@ class Reviews(NamedTuple):
             f,
             zero,
             f,
+            zero,
             zero,
             unknown,
             unknown,

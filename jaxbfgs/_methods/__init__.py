@@ -5,7 +5,7 @@ from jaxbfgs._methods.bfgs import BFGS, DFP
 from jaxbfgs._methods.bundle import Bundle
 from jaxbfgs._methods.factored import FactoredBFGS, Shor
 from jaxbfgs._methods.gradient_sampling import GradientSampling
-from jaxbfgs._methods.hybrid import Hybrid
+from jaxbfgs._methods.hybrid import Hybrid, LimitedHybrid
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
 from jaxbfgs._methods.protocol import Method
@@ -24,6 +24,7 @@ METHODS: dict[str, Method] = {
     "steepest-descent": SteepestDescent(),
     "newton": Newton(),
     "hybrid": Hybrid(),
+    "limited-hybrid": LimitedHybrid(),
 }
 
 

@@ -11,14 +11,15 @@ class Traits:
 
     # Whether it needs a random key: gradient sampling, and so the hybrid.
     is_random: ClassVar[bool] = False
-    # Whether it holds n x n numbers, so that the driver may too. Not L-BFGS or steepest descent.
+    # Whether it holds n x n numbers, so that the driver may too. Not L-BFGS, its hybrid or
+    # steepest descent.
     is_dense: ClassVar[bool] = True
     # Whether it follows a kink without the driver's probes. Not steepest descent or Newton.
     learns_kinks: ClassVar[bool] = True
     # Whether an iteration is cheap enough for idle lanes. Not with an ``eigh`` (Newton, SR1), a
     # quadratic program (bundle, gradient sampling, hybrid) or a loop over pairs (L-BFGS).
     suits_lockstep: ClassVar[bool] = True
-    # How many methods it runs in turn, each with a budget and a restart of its own: the hybrid.
+    # How many methods it runs in turn, each with a budget and a restart of its own: the hybrids.
     stages: ClassVar[int] = 1
 
     @property

@@ -161,7 +161,12 @@ def generic_vector(size: int, dtype: Any, seed: Array | int = 0) -> Array:
     return (bits >> jnp.uint32(1)).astype(jnp.int32).astype(dtype) * 2.0**-31 + 0.5
 
 
+def generic_signed(size: int, dtype: Any, seed: Array | int = 0) -> Array:
+    """As `generic_vector`, in [-1, 1)."""
+    return 2 * generic_vector(size, dtype, seed) - 2
+
+
 def generic_direction(size: int, dtype: Any, seed: Array | int = 0) -> Array:
     """As `generic_vector`, with entries of either sign and of a size from 2/3 to 4/3."""
-    spread = 2 * generic_vector(size, dtype, seed) - 2
+    spread = generic_signed(size, dtype, seed)
     return (spread + jnp.sign(spread)) / 1.5

@@ -41,6 +41,7 @@ class Corral(NamedTuple):
     basis: Array  # orthonormal rows, zero in free slots
     mixing: Array  # basis = mixing @ points
     residual: Array  # the last unit vector less its projection on the basis
+    notes: Array | None = None  # for each slot, a row that the caller wants kept with its point
 
 
 def empty(slots: int, size: int, dtype: Any) -> Corral:
@@ -128,7 +129,9 @@ def _affine_weights(corral: Corral) -> Array:
     return matmul(corral.basis[:, -1], corral.mixing)
 
 
-def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[Corral, Array]:
+def admit(
+    corral: Corral, row: Array, tag: Array, active: Flag = True, note: Array | None = None
+) -> tuple[Corral, Array]:
     """Add a lifted ``row`` and drop what it makes redundant; and say if the vector shortened."""
     dtype = row.dtype
     slot = vacancy(corral)
@@ -152,6 +155,7 @@ def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[
         put_row(corral.basis, slot, fresh, taken),
         put_row(corral.mixing, slot, coefficients, taken),
         jnp.where(taken, corral.residual - gain * fresh, corral.residual),
+        None if corral.notes is None or note is None else put_row(corral.notes, slot, note, taken),
     )
     goal = jnp.where(taken, corral.weights + gain * coefficients, corral.weights)
 
@@ -173,14 +177,22 @@ def admit(corral: Corral, row: Array, tag: Array, active: Flag = True) -> tuple[
 
 
 def shorten(
-    corral: Corral, rows: Array, usable: Array, enough: Scalar = 0.0, active: Flag = True
+    corral: Corral,
+    rows: Array,
+    usable: Array,
+    enough: Scalar = 0.0,
+    active: Flag = True,
+    most: Array | None = None,
+    squares: Array | None = None,
+    notes: Array | None = None,
 ) -> tuple[Corral, Array]:
     """Admit usable lifted ``rows``, tagged by index, until none helps or ``enough`` is reached.
 
-    Also returns the number of pivots, each of which costs a few passes over the corral.
+    Also returns the number of pivots, each of which costs a few passes over the corral. There are
+    at ``most`` so many. A caller that keeps the rows' `row_squares` saves a pass by giving them.
+    A corral that keeps ``notes`` needs one for each row.
     """
-    rows = jnp.where(usable[:, None], rows, 0)
-    scale = lax.rsqrt(row_squares(rows))
+    scale = lax.rsqrt(row_squares(rows) if squares is None else squares)
     # A point that gains a tiny part of ``enough`` would only spoil the corral's condition.
     floor = 16 * jnp.finfo(rows.dtype).eps + enough / 64
     Carry = tuple[Corral, Array, Array, Array]
@@ -193,10 +205,12 @@ def shorten(
 
     def major_cycle(carry: Carry) -> Carry:
         corral, index, left, _ = carry
-        corral, moved = admit(corral, get_row(rows, index), index)
+        note = None if notes is None else get_row(notes, index)
+        corral, moved = admit(corral, get_row(rows, index), index, note=note)
         return pick(corral, left - 1, moved)
 
-    most = as_int32(4 * rows.shape[0] + 16)
+    cycling = as_int32(4 * rows.shape[0] + 16)
+    most = cycling if most is None else jnp.minimum(most, cycling)
     corral, _, left, _ = lax.while_loop(
         lambda carry: carry[3], major_cycle, pick(corral, most, active)
     )

@@ -98,7 +98,7 @@ def as_optax(
     run has ended the updates are zero, until the parameters or the loss change from outside.
 
     Args:
-        method: as in `minimize`, but not ``gradient-sampling``, ``hybrid``, ``newton`` or
+        method: as in `minimize`, but not ``gradient-sampling``, a hybrid, ``newton`` or
             ``LBFGS(memory=None)``.
         tol: as in `minimize`.
 

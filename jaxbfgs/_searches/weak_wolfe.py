@@ -16,6 +16,7 @@ _MAX_TRIALS = 128
 _LEAST, _MOST = 0.01, 16.0  # the factors by which a guess may change a step
 # Slopes alone fit a smooth function in a trial or two. More than this many mean a kink or noise.
 _TRIALS_BY_SLOPE = 4
+_VISIBLE_ROUNDINGS = 4  # by which a value must fall for that to show
 
 
 @pytree_dataclass
@@ -103,8 +104,11 @@ class ApproximateWolfe(WeakWolfe):
 
     def rise(self, search: Search, line: Line, point: Point, slope: Array) -> Array:
         measured = point.f - line.origin.f
-        rounding = float(jnp.finfo(slope.dtype).eps) ** 0.75 * jnp.abs(line.origin.f)
+        eps, size = float(jnp.finfo(slope.dtype).eps), jnp.abs(line.origin.f)
+        rounding = eps**0.75 * size
         hidden = (jnp.abs(measured) <= rounding) & (-search.t * line.slope <= rounding)
+        # A fall that shows is believed: across a kink the slopes would refuse every step.
+        hidden &= measured > -_VISIBLE_ROUNDINGS * eps * size
         return jnp.where(hidden, 0.5 * search.t * (line.slope + slope), measured)
 
     def is_unresolved(self, search: Search, line: Line, width: Array) -> Array:

@@ -98,7 +98,7 @@ else:
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("kind", ["batch", "one run"])
 def test_ctrl_c_ends_a_run_of_hours(kind, python):
-    process = python("-c", ENDLESS, kind)
+    process = python("-c", ENDLESS, kind, quick=True)
     assert process.stdout.readline() == "ready\n"
     assert process.stderr.read(800)  # the bar is moving
     process.send_signal(signal.SIGINT)

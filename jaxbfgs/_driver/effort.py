@@ -1,0 +1,59 @@
+"""How much work the stopping test may do: no more than the iterations have done.
+
+Its work is in the pivots of `hull`, each of which passes over ``slots`` gradients about ten times.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbfgs._driver.state import NEVER, Run, Task
+from jaxbfgs._numerics.arrays import as_int32
+
+# A pivot, with the points that it drops, takes as long as this many dense iterations of its size.
+_PIVOT_ITERATIONS = 6
+_DENSE_FOOTPRINT = 4  # that of BFGS, in n x n matrices
+# The numbers, over all its pivots, that a run gets for nothing: about a twentieth of a second.
+_FREE_NUMBERS = 2**24
+# Or else enough to fill the corral this often: a proof cut short costs more than it saves.
+_FREE_FILLINGS = 1.5
+# Any test gets this many pivots, which prove a kink of a few pieces.
+_LEAST_PIVOTS = 16
+# Pivots among the stored gradients save probes, but gain ever less. After each probe they may pass
+# over this many numbers, beyond one pivot for the probe and one for a stored gradient.
+_NUMBERS_A_PROBE = 2**12
+_MOST = NEVER // 4  # leaves room in a counter
+
+
+def _numbers(run: Run) -> int:
+    return run.samples.slots * run.tally.best.x.size
+
+
+def _price(task: Task, run: Run) -> int:
+    """The iterations that take as long as a pivot. One passes over what the method holds."""
+    held = task.solver.footprint(run.tally.best.x.size) / _DENSE_FOOTPRINT
+    return max(round(_PIVOT_ITERATIONS * _numbers(run) / max(held, 1)), 1)
+
+
+def _credit(task: Task, run: Run) -> Array:
+    """The pivots that the run has paid for and not used."""
+    if not task.method.learns_kinks:  # then the probes are what descends
+        return as_int32(_MOST)
+    earned = jnp.minimum(lax.div(run.nit, as_int32(_price(task, run))), _MOST)
+    free = max(_FREE_NUMBERS // _numbers(run), int(_FREE_FILLINGS * run.samples.slots))
+    return earned + free - run.reviews.pivots
+
+
+def pivots_allowed(task: Task, run: Run) -> Array:
+    """For the next test."""
+    return jnp.maximum(_credit(task, run), _LEAST_PIVOTS)
+
+
+def pivots_a_probe(run: Run) -> int:
+    """The most that follow one probe."""
+    return 2 + _NUMBERS_A_PROBE // _numbers(run)
+
+
+def wait(task: Task, run: Run, pivots: Array) -> Array:
+    """The iterations until the run has paid for a test of so many ``pivots``."""
+    price = _price(task, run)
+    return price * jnp.clip(pivots - _credit(task, run), 0, _MOST // price)
