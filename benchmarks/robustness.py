@@ -61,7 +61,7 @@ def suite(n: int) -> dict[str, problems.Problem]:
     found = {
         name: problems.get(name, None if name in fixed or "chebyshev" in name else n)
         for name in problems.NAMES
-        if name != "eigenvalue-product"
+        if name != "eigenvalue-product" and (name in problems.HAARALA or name not in problems.LARGE)
     }
     return {name: problem for name, problem in found.items() if np.isfinite(problem.f_opt)}
 

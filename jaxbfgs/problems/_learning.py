@@ -35,8 +35,10 @@ class SparseRows(NamedTuple):
         return np.bincount(self.columns.ravel(), (self.values * u[:, None]).ravel())
 
 
-def _lasso(x: Array, A: SparseRows, y: Array, penalty: Array) -> Array:
-    return 0.5 * jnp.sum((A.times(x) - y) ** 2) + penalty * jnp.sum(jnp.abs(x))
+def _lasso(x: Array, columns: Array, values: Array, y: Array, penalty: Array) -> Array:
+    return 0.5 * jnp.sum((SparseRows(columns, values).times(x) - y) ** 2) + penalty * jnp.sum(
+        jnp.abs(x)
+    )
 
 
 def _lasso_optimum(A: SparseRows, y: np.ndarray, penalty: float, n: int) -> float:
@@ -60,11 +62,11 @@ def lasso(n: int = 50) -> Problem:
     A = SparseRows.random(rng, (n + 1) // 2, n)
     y = A.times(rng.normal(size=n) * (rng.random(n) < 0.1)) + 0.1 * rng.normal(size=len(A.values))
     optimum = functools.partial(_lasso_optimum, A, y, 1.0, n)
-    return Problem(_lasso, np.zeros(n), optimum, True, (A, y, 1.0))
+    return Problem(_lasso, np.zeros(n), optimum, True, (*A, y, 1.0))
 
 
-def _l1(x: Array, A: SparseRows, y: Array) -> Array:
-    return jnp.sum(jnp.abs(A.times(x) - y))
+def _l1(x: Array, columns: Array, values: Array, y: Array) -> Array:
+    return jnp.sum(jnp.abs(SparseRows(columns, values).times(x) - y))
 
 
 def sparse_l1_regression(n: int = 50) -> Problem:
@@ -85,11 +87,11 @@ def sparse_l1_regression(n: int = 50) -> Problem:
     excess = A.transposed_times(dual) / pattern.transposed_times(dual**2)
     A = A._replace(values=A.values - dual[:, None] * excess[A.columns])  # now A'dual = 0
     y = A.times(rng.normal(size=n)) - residuals
-    return Problem(_l1, np.zeros(n), float(np.abs(residuals).sum()), True, (A, y))
+    return Problem(_l1, np.zeros(n), float(np.abs(residuals).sum()), True, (*A, y))
 
 
-def _hinge(x: Array, A: SparseRows, labels: Array) -> Array:
-    return jnp.sum(jnp.maximum(1 - labels * A.times(x), 0)) + 0.5 * x @ x
+def _hinge(x: Array, columns: Array, values: Array, labels: Array) -> Array:
+    return jnp.sum(jnp.maximum(1 - labels * SparseRows(columns, values).times(x), 0)) + 0.5 * x @ x
 
 
 def _hinge_optimum(A: SparseRows, labels: np.ndarray) -> float:
@@ -113,7 +115,7 @@ def hinge_classifier(n: int = 50) -> Problem:
     A = SparseRows.random(rng, 3 * n, n)
     labels = np.sign(A.times(rng.normal(size=n)) + rng.normal(size=3 * n))
     optimum = functools.partial(_hinge_optimum, A, labels)
-    return Problem(_hinge, np.zeros(n), optimum, True, (A, labels))
+    return Problem(_hinge, np.zeros(n), optimum, True, (*A, labels))
 
 
 def _total_variation(x: Array, image: Array, penalty: Array) -> Array:

@@ -46,8 +46,8 @@ def test_the_computed_optimum_of_mifflins_problem():
     assert problems.chained_mifflin2(2).f_opt == pytest.approx(-1, abs=1e-9)  # at (1, 0)
 
 
-def dense(A, n):
-    return np.column_stack([A.times(column) for column in np.eye(n)])
+def dense(columns, values):
+    return np.einsum("rk,rkn->rn", values, np.eye(60)[columns])
 
 
 def mifflin(x):
@@ -63,10 +63,10 @@ def variation(x, image, penalty):
 
 CONVEX_FORMS = {
     "chained-mifflin2": mifflin,
-    "lasso": lambda x, A, y, w: cvxpy.sum_squares(dense(A, 60) @ x - y) / 2 + w * cvxpy.norm1(x),
-    "sparse-l1-regression": lambda x, A, y: cvxpy.norm1(dense(A, 60) @ x - y),
-    "hinge-classifier": lambda x, A, labels: (
-        cvxpy.sum(cvxpy.pos(1 - labels[:, None] * dense(A, 60) @ x)) + cvxpy.sum_squares(x) / 2
+    "lasso": lambda x, c, v, y, w: cvxpy.sum_squares(dense(c, v) @ x - y) / 2 + w * cvxpy.norm1(x),
+    "sparse-l1-regression": lambda x, c, v, y: cvxpy.norm1(dense(c, v) @ x - y),
+    "hinge-classifier": lambda x, c, v, labels: (
+        cvxpy.sum(cvxpy.pos(1 - labels[:, None] * dense(c, v) @ x)) + cvxpy.sum_squares(x) / 2
     ),
     "total-variation": variation,
 }
