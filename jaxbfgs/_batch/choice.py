@@ -9,7 +9,8 @@ import math
 import jax
 
 from jaxbfgs._batch import memory
-from jaxbfgs._batch.fusion import fits_one_kernel, has_large_product
+from jaxbfgs._batch.fusion import has_large_product
+from jaxbfgs._batch.substitutes import can_fit
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.footprint import peak_elements
 from jaxbfgs._objective.function import Objective
@@ -40,7 +41,7 @@ def lockstep_costs(objective: Objective, shared: tuple[bool, ...]) -> tuple[int,
     data = max((v.aval.size for v, common in operands if common), default=0)
     multiplies = "dot_general" in graph.primitives and data >= max(_CACHED, 50 * size * size)
     small = size <= _FEW_UNKNOWNS and largest <= _SMALL_ARRAY
-    unfused = small and (has_large_product(jaxpr) or not fits_one_kernel(jaxpr))
+    unfused = small and (has_large_product(jaxpr) or not can_fit(jaxpr))
     held = peak_elements(objective, {i for i, common in enumerate(shared) if common})
     return held, (multiplies or unfused) and not graph.primitives & _SERIAL
 

@@ -18,44 +18,51 @@ from jaxbfgs._objective.jaxprs import equations
 
 _OLD = jax.__version_info__ < (0, 11)
 # XLA hands reductions of this many elements to a library.
-_LARGE_REDUCTION = 4096
+LARGE_REDUCTION = 4096
 # With matrices of this size dispatch costs nothing, and separate operations can use several cores.
 _LARGE_MATRIX = 2**18
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"}
 _SAFE = _REDUCTIONS | set(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
-    convert_element_type copy copy_p cos cosh cumsum custom_jvp_call custom_vjp_call div
-    dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow
-    random_bits random_fold_in random_split random_unwrap random_wrap real rem reshape rev round
-    rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type
+    copy copy_p cos cosh cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call
+    div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1
+    floor gather ge gt imag integer_pow iota is_finite jit le le_to log log1p log2 logistic lt
+    lt_to max min mul ne neg nextafter not one_minus_square or pad platform_index polynomial pow
+    random_bits random_fold_in random_split random_unwrap random_wrap real rem remat2 reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    xor
     """.split()
 )
-_INDEXING = {"gather", "scatter", "scatter-add"}  # safe from JAX 0.11
+# These are safe from JAX 0.11.
+SCATTERS = {
+    "scatter",
+    *(f"scatter{c}{kind}" for kind in "add sub mul min max".split() for c in "-_"),
+}
 
 
-def _is_safe(equation: Any) -> bool:
+def is_safe(equation: Any) -> bool:
+    """Whether XLA can emit this operation inside a function, whatever it may hold in turn."""
     name = equation.primitive.name
     if name not in _SAFE:
-        return name in _INDEXING and not _OLD
+        return name in SCATTERS and not _OLD
     if name == "dot_general":
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         rank = min(atom.aval.ndim for atom in equation.invars)
         real = all(atom.aval.dtype in ("float32", "float64") for atom in equation.invars)
         # An outer product, or a matrix times a vector. That of two vectors is a reduction.
         is_long = (
-            not equation.outvars[0].aval.ndim and equation.invars[0].aval.size >= _LARGE_REDUCTION
+            not equation.outvars[0].aval.ndim and equation.invars[0].aval.size >= LARGE_REDUCTION
         )
         return real and not batched and len(contracted) in (0, rank) and not is_long
-    return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < _LARGE_REDUCTION
+    return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < LARGE_REDUCTION
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
     """Whether XLA can emit ``jaxpr`` as one function. A wrong yes may fail or abort a compilation."""
-    return all(map(_is_safe, equations(jaxpr)))
+    return all(map(is_safe, equations(jaxpr)))
 
 
 def has_large_product(jaxpr: Any) -> bool:
@@ -109,7 +116,7 @@ def as_loop(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     def once(*args: Any) -> Any:
         def round_(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             # The barriers keep the compiler from seeing through the loop, or moving work out of it.
-            small = {i: arg for i, arg in enumerate(args) if jnp.size(arg) < _LARGE_REDUCTION}
+            small = {i: arg for i, arg in enumerate(args) if jnp.size(arg) < LARGE_REDUCTION}
             going, small = lax.optimization_barrier((carry[0], small))
             return ~going, function(*(small.get(i, arg) for i, arg in enumerate(args)))
 

@@ -10,6 +10,7 @@ from jaxbfgs._batch.compiler import Kernel
 from jaxbfgs._batch.engines import in_pool, in_sequence
 from jaxbfgs._batch.fusion import as_loop
 from jaxbfgs._batch.program import Batch, Program
+from jaxbfgs._batch.substitutes import with_substitutes
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.graph import kind_of
 
@@ -38,17 +39,17 @@ def single_kernel(program: Program, signature: Signature) -> Kernel:
         return program.solve(signature[0].unflatten(leaves))
 
     examples = jax.tree.leaves(examples_of(signature))
-    return Kernel(as_loop(solve, *examples), *examples)
+    return Kernel(as_loop(with_substitutes(solve, *examples), *examples), *examples)
 
 
 @cached
 def batch_kernel(program: Program, width: int, signature: Signature) -> Kernel:
     """``(batch, trials) -> results`` for batches of this signature."""
-    pool, sequence = (
-        functools.partial(in_pool, program, width),
-        functools.partial(in_sequence, program),
-    )
-    return Kernel(pool if width else sequence, examples_of(signature), COUNT, one_core=True)
+    examples = examples_of(signature), COUNT
+    if width:
+        return Kernel(functools.partial(in_pool, program, width), *examples, one_core=True)
+    sequence = with_substitutes(functools.partial(in_sequence, program), *examples)
+    return Kernel(sequence, *examples, one_core=True)
 
 
 def drawn_signature(batch: Batch, rows: int) -> Signature:

@@ -12,14 +12,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
 from jaxbfgs._batch.compiler import Kernel
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
+from jaxbfgs._batch.substitutes import with_substitutes
 from jaxbfgs._host.objective import REQUEST, answer, to_host
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import Objective
-from jaxbfgs._objective.jaxprs import equations, evaluate_equation, replay, scan_groups
+from jaxbfgs._objective.jaxprs import (
+    equations,
+    evaluate_equation,
+    replay_within,
+    scan_groups,
+    split_loop,
+)
 
 # Work is counted in NumPy operations on small arrays, of about half a microsecond each.
 ELEMENTS = 1000  # the entries of an array that take as long as one
@@ -32,9 +38,8 @@ class Runtime:
 
     def __init__(self, evaluator: Any) -> None:
         self.evaluator, self.work = evaluator, 0
-        self.host_work: dict[Loop, int] = collections.defaultdict(
-            int
-        )  # what compiled code would save
+        # What compiled code would save.
+        self.host_work: dict[Loop, int] = collections.defaultdict(int)
 
 
 Block = Callable[..., Sequence[Any]]  # (runtime, *inputs) -> outputs
@@ -50,13 +55,6 @@ def _within(equation: Any) -> list[Any]:
     return [equation, *(each for jaxpr in inner for each in equations(jaxpr))]
 
 
-def _split_loop(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
-    """The constants of a while loop's condition, those of its body, and its carry."""
-    first = equation.params["cond_nconsts"]
-    second = first + equation.params["body_nconsts"]
-    return inputs[:first], inputs[first:second], inputs[second:]
-
-
 class Loop:
     """A while loop. If it is ``nested`` in another, each entry to its compiled form has a cost."""
 
@@ -67,7 +65,7 @@ class Loop:
         self.entry = nested * (DISPATCH + 2 * copies)
 
     def __call__(self, runtime: Runtime, *inputs: Any) -> Sequence[Any]:
-        tested, fixed, carry = _split_loop(self.equation, inputs)
+        tested, fixed, carry = split_loop(self.equation, inputs)
         objectives = runtime.evaluator.objectives if self.makes_requests else ()
         compile_cost = _COMPILATION * (self.size + sum(each.size for each in objectives or ()))
         host_work = runtime.host_work[self]
@@ -97,32 +95,17 @@ def _kernel(loop: Loop, signature: Signature) -> Kernel:
         return _with_objectives(objectives, loop.equation, *leaves[len(operands) :])
 
     inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in loop.equation.invars]
-    return Kernel(run, *operands, *inputs)
+    return Kernel(with_substitutes(run, *operands, *inputs), *operands, *inputs)
 
 
 def _with_objectives(objectives: Sequence[Objective], equation: Any, *inputs: Any) -> Sequence[Any]:
     """Trace ``equation`` again, with ``objectives`` in place of the requests."""
-    name, params = equation.primitive.name, equation.params
-
-    def run(jaxpr: Any, *inputs: Any) -> list[Any]:
-        return replay(jaxpr, inputs, functools.partial(_with_objectives, objectives))
-
     if equation.primitive is REQUEST:
-        return answer(objectives[params["question"].part], params["question"], *inputs)
+        question = equation.params["question"]
+        return answer(objectives[question.part], question, *inputs)
     if not makes_requests(equation):
         return evaluate_equation(equation, *inputs)
-    if name == "cond":
-        return lax.switch(
-            inputs[0], [functools.partial(run, b) for b in params["branches"]], *inputs[1:]
-        )
-    if name == "jit":
-        return run(params["jaxpr"], *inputs)
-    tested, fixed, carry = _split_loop(equation, inputs)
-    return lax.while_loop(
-        lambda carry: run(params["cond_jaxpr"], *tested, *carry)[0],
-        lambda carry: run(params["body_jaxpr"], *fixed, *carry),
-        list(carry),
-    )
+    return replay_within(equation, inputs, functools.partial(_with_objectives, objectives))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Reading and replaying jaxprs, which JAX may change from one release to the next."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -31,6 +32,13 @@ def scan_groups(params: dict[str, Any]) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     fixed, carried, _ = map(len, params["ft_in"].unpack())  # JAX 0.12
     return fixed, carried
+
+
+def split_loop(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+    """The constants of a while loop's condition, those of its body, and its carry."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return inputs[:first], inputs[first:second], inputs[second:]
 
 
 def evaluate_equation(equation: Any, *values: Any) -> list[Any]:
@@ -77,6 +85,41 @@ def replay(
             outputs = list(apply(equation, *operands))
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def replay_within(
+    equation: Any, inputs: Sequence[Any], apply: Callable[..., Sequence[Any]]
+) -> Sequence[Any]:
+    """The outputs of a loop, a branch or a call, whose own equations go through ``apply``.
+
+    A call loses its custom rules.
+    """
+    name, params = equation.primitive.name, equation.params
+
+    def run(jaxpr: Any, *inputs: Any) -> list[Any]:
+        return replay(jaxpr, inputs, apply)
+
+    if name == "cond":
+        branches = [functools.partial(run, branch) for branch in params["branches"]]
+        return lax.switch(inputs[0], branches, *inputs[1:])
+    if name == "while":
+        tested, fixed, carry = split_loop(equation, inputs)
+        return lax.while_loop(
+            lambda carry: run(params["cond_jaxpr"], *tested, *carry)[0],
+            lambda carry: run(params["body_jaxpr"], *fixed, *carry),
+            list(carry),
+        )
+    if name != "scan":
+        return run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], *inputs)
+    first, carried = scan_groups(params)
+
+    def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = run(params["jaxpr"], *inputs[:first], *carry, *rows)
+        return outputs[:carried], outputs[carried:]
+
+    start, scanned = list(inputs[first : first + carried]), list(inputs[first + carried :])
+    end, stacked = lax.scan(step, start, scanned, params["length"], params["reverse"])
+    return [*end, *stacked]
 
 
 @checked_once

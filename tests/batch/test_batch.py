@@ -163,7 +163,7 @@ def test_a_mesh_under_jit_with_a_sweep():
 def test_the_default_solver_fits_one_kernel(size):
     program = jax.make_jaxpr(lambda x: minimize(lambda x: jnp.abs(x).max(), x))(np.ones(size))
     wrappers = {"custom_vmap_call", "optimization_barrier", "xla_metadata_value"}
-    unsafe = {e.primitive.name for e in equations(program.jaxpr) if not fusion._is_safe(e)}
+    unsafe = {e.primitive.name for e in equations(program.jaxpr) if not fusion.is_safe(e)}
     assert unsafe <= wrappers and not fusion.has_large_product(program.jaxpr)
 
 
