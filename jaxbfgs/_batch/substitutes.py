@@ -30,9 +30,9 @@ Substitute = Callable[..., Sequence[Array]]
 
 # Past these sizes the library gains more than one kernel saves.
 _COMPARISONS = 2**16  # in all the sorts of one operation
-_EIGEN_ORDER, _EIGEN_WORK = 10, 2**11  # of one matrix; its cube, times the number of matrices
+_EIGEN_ORDER, _EIGEN_WORK = 6, 2**9  # of one matrix; its cube, times the number of matrices
 _SCATTERED = 2**14
-_MULTIPLICATIONS = 2**15
+_MULTIPLICATIONS = 2**14
 _FLOATS = ("float32", "float64")
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._numerics import sorting
-from jaxbfgs._numerics.arrays import as_int32, max_abs
+from jaxbfgs._numerics.arrays import as_int32, max_abs, outer
 
 # Convergence is quadratic, and takes five or six sweeps. This only bounds the loop.
 _MOST_SWEEPS = 30
@@ -18,18 +18,39 @@ def _entries(matrix: Array, rows: Array, columns: Array) -> Array:
     return _rows(matrix.ravel(), rows * len(matrix) + columns)
 
 
-def _round(total: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Rotate, all at once, the pairs whose indices add up to ``total`` modulo n."""
+def _diagonal(matrix: Array) -> Array:
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def _rounds(size: int) -> int:
+    return size - 1 + size % 2
+
+
+def _partners(size: int, number: Array) -> Array:
+    """The pairs of one round of a round robin. With an odd ``size``, one index pairs with itself."""
+    own, rounds = lax.iota(jnp.int32, size), _rounds(size)
+    other = lax.rem(2 * number + rounds - own, as_int32(rounds))
+    if size % 2:
+        return other
+    return jnp.where(own == rounds, number, jnp.where(own == number, rounds, other))
+
+
+def _negligible(A: Array) -> float:
+    """Beside entries of at most 1. Its square does not underflow."""
+    return float(jnp.finfo(A.dtype).eps) ** 2
+
+
+def _round(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Rotate all the pairs of a round at once."""
     A, basis = carry
-    own = lax.iota(jnp.int32, len(A))
-    other = jnp.where(total < own, total + len(A), total) - own
+    own, other = lax.iota(jnp.int32, len(A)), _partners(len(A), number)
     low, high = jnp.minimum(own, other), jnp.maximum(own, other)
     coupling, gap = 2 * _entries(A, low, high), _entries(A, high, high) - _entries(A, low, low)
-    size = jnp.abs(gap) + jnp.sqrt(gap * gap + coupling * coupling)
-    skipped = (own == other) | (jnp.abs(coupling) < float(jnp.finfo(A.dtype).eps) ** 2)
-    tangent = jnp.where(skipped, 0, jnp.where((gap < 0) == (own < other), 1, -1) * coupling / size)
-    cosine = 1 / jnp.sqrt(1 + tangent * tangent)
-    sine = tangent * cosine
+    skipped = (own == other) | (jnp.abs(coupling) < _negligible(A))
+    adjacent = jnp.where(skipped, 1, jnp.abs(gap) + jnp.sqrt(gap * gap + coupling * coupling))
+    opposite = jnp.where(skipped, 0, jnp.where((gap < 0) == (own < other), coupling, -coupling))
+    scale = 1 / jnp.sqrt(adjacent * adjacent + opposite * opposite)
+    cosine, sine = adjacent * scale, opposite * scale
 
     def rotated(matrix: Array) -> Array:
         return cosine[:, None] * matrix + sine[:, None] * _rows(matrix, other)
@@ -44,7 +65,7 @@ def eigh(matrix: Array, lower: bool) -> tuple[Array, Array]:
 
     All is NaN unless that triangle is finite.
     """
-    size = len(matrix)
+    rounds = as_int32(_rounds(len(matrix)))
     row, column = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
     A = jnp.where((row >= column) == lower, matrix, matrix.T)
     largest = max_abs(A)
@@ -52,15 +73,17 @@ def eigh(matrix: Array, lower: bool) -> tuple[Array, Array]:
 
     def unfinished(carry: tuple[tuple[Array, Array], Array]) -> Array:
         (A, _), sweeps = carry
-        left = max_abs(jnp.where(row == column, 0, A))
-        return (left > 0.5 * float(jnp.finfo(A.dtype).eps)) & (sweeps < _MOST_SWEEPS)
+        # Against its own row and column, so that a graded matrix keeps its small eigenvalues.
+        roots = jnp.sqrt(float(jnp.finfo(A.dtype).eps) * jnp.abs(_diagonal(A)))
+        matters = (row > column) & (jnp.abs(A) > outer(roots, roots) + _negligible(A))
+        return jnp.any(matters) & (sweeps < _MOST_SWEEPS)
 
     def sweep(carry: tuple[tuple[Array, Array], Array]) -> tuple[tuple[Array, Array], Array]:
-        return lax.fori_loop(as_int32(0), as_int32(size), _round, carry[0]), carry[1] + 1
+        return lax.fori_loop(as_int32(0), rounds, _round, carry[0]), carry[1] + 1
 
     start = (A / scale, (row == column).astype(A.dtype)), as_int32(0)
     (A, basis), _ = lax.while_loop(unfinished, sweep, start)
-    values = _entries(A, row[:, 0], row[:, 0])
+    values = _diagonal(A)
     order = sorting.order([sorting.as_ordinal(values)], 0)
     vectors, values = _rows(basis, order).T, scale * _rows(values, order)
     finite = largest < jnp.inf

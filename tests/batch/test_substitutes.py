@@ -112,6 +112,12 @@ def test_jacobi_agrees_with_lapack(size, dtype, kind, exponent, seed):
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(size), 0, rounding)
 
 
+def test_jacobi_keeps_the_small_eigenvalues_of_a_graded_matrix():
+    small = np.array([[2.0, 1.0], [1.0, 2.0]])
+    A = np.block([[small, np.zeros((2, 1))], [np.zeros(2), 1e18]])
+    np.testing.assert_allclose(_eigh(A, True)[1], [1, 3, 1e18], 1e-14)
+
+
 @pytest.mark.parametrize("entry", [np.nan, np.inf])
 def test_jacobi_reads_one_triangle_and_gives_nan_unless_it_is_finite(entry):
     A = np.array([[2.0, 1.0], [entry, 2.0]])
