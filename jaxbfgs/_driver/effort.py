@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxbfgs._driver.state import NEVER, Run, Task
 from jaxbfgs._numerics.arrays import as_int32
 
-# A pivot, with the points that it drops, takes as long as this many dense iterations of its size.
-_PIVOT_ITERATIONS = 6
+# A pivot, with the points that it drops and its share of the probes and restarts, takes as long as
+# this many dense iterations of its size.
+_PIVOT_ITERATIONS = 12
 _DENSE_FOOTPRINT = 4  # that of BFGS, in n x n matrices
 # The numbers, over all its pivots, that a run gets for nothing: about a twentieth of a second.
 _FREE_NUMBERS = 2**24
