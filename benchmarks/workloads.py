@@ -83,7 +83,7 @@ def largest_eigenvalue(rng: np.random.Generator, trials: int) -> Workload:
 
     def least(count: int) -> np.ndarray:
         values = []
-        for offset.value in C[:count]:  # noqa: B020 (so that the program is built once)
+        for offset.value in C[:count]:  # the program is built once
             values.append(program.solve(cvxpy.CLARABEL))
         return np.array(values)
 

@@ -166,4 +166,4 @@ def with_substitutes(function: Callable[..., Any], *examples: Any) -> Any:
     if fusion.fits_one_kernel(jaxpr) or fusion.has_large_product(jaxpr) or not can_fit(jaxpr):
         return function
     tree = jax.tree.structure(traced.out_info)
-    return jax.jit(lambda *args: tree.unflatten(_rewritten(jaxpr, *jax.tree.leaves(args))))
+    return jax.jit(lambda *xs: jax.tree.unflatten(tree, _rewritten(jaxpr, *jax.tree.leaves(xs))))

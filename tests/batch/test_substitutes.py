@@ -131,7 +131,9 @@ def test_the_gradient_is_autodiffs_also_at_ties_and_inside_loops_and_calls():
             return total + jax.checkpoint(jnp.median)(row * x), jnp.sort(row + x)[0]
 
         total, lowest = lax.scan(step, 0.0, np.arange(8.0).reshape(2, 4), reverse=True)
-        top = lax.cond(x[0] > 0, lambda x: lax.top_k(x, 2)[0].sum(), lambda x: lax.cummax(x).sum(), x)
+        top = lax.cond(
+            x[0] > 0, lambda x: lax.top_k(x, 2)[0].sum(), lambda x: lax.cummax(x).sum(), x
+        )
         stack = jnp.stack([jnp.diag(x + np.arange(4) / 3), jnp.outer(x, x) + jnp.eye(4) * x[0]])
         return total + lowest @ np.array([1.0, 2.0]) + top + jnp.linalg.eigvalsh(stack)[:, -1].sum()
 
