@@ -9,6 +9,10 @@ from jax import Array, lax
 from jaxbfgs._batch.program import RUNNING, Batch, Program
 from jaxbfgs._numerics.arrays import as_int32, get_row, put_row
 
+# A pause and a refill cost as much for one lane as for all, so the pool lets one in this many of its
+# running lanes stop first. At one in two, over a third of the lane steps can be idle.
+_IDLE = 3
+
 
 def _zeros(shapes: Any, rows: int) -> Any:
     return jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
@@ -56,8 +60,7 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
         def running(states: Any) -> Array:
             return jnp.sum(live & (states.status == RUNNING), dtype=jnp.int32)
 
-        # A pause and a refill cost as much for one lane as for all, so let idle lanes gather first.
-        enough = running(states) // 2
+        enough = running(states) * (_IDLE - 1) // _IDLE
         states = lax.while_loop(lambda s: running(s) > enough, lambda s: step(own, s, live), states)
         # Handling a pause is a nest of loops. A CPU gains nothing from running all lanes through the longest.
         states = lax.platform_dependent(
