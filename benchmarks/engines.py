@@ -11,7 +11,7 @@ import optimistix
 import jaxbfgs
 from benchmarks.common import machine, race, table
 from benchmarks.peers import own_job
-from benchmarks.speed import SUITE
+from benchmarks.suites import SUITE
 from jaxbfgs import problems
 from jaxbfgs._batch.program import Batch
 

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 
 from benchmarks.common import machine, table
 from benchmarks.peers import own_job
-from benchmarks.speed import SUITE
+from benchmarks.suites import SUITE
 from jaxbfgs._batch.engines import in_pool
 from jaxbfgs._batch.program import RUNNING, Batch, PerTrial, Program
 

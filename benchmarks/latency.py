@@ -16,7 +16,7 @@ import optimistix
 import jaxbfgs
 from benchmarks import peers
 from benchmarks.common import machine, table, timed
-from benchmarks.speed import SOLVED
+from benchmarks.suites import SOLVED
 
 SIZE, TRIALS = 8, 10_000
 Times = dict[str, float]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxbfgs
 from benchmarks import peers
-from benchmarks.speed import SOLVED, SUITE
+from benchmarks.suites import SOLVED, SUITE
 
 STARTS = 1000
 

@@ -1,4 +1,4 @@
-"""Ten thousand random starts of four problems: jaxbfgs beside its peers."""
+"""Ten thousand trials in one call: jaxbfgs beside its peers."""
 
 import argparse
 import functools
@@ -11,17 +11,11 @@ import numpy as np
 import jaxbfgs
 from benchmarks import peers
 from benchmarks.common import CORES, geometric_mean, machine, race, table, timed
+from benchmarks.suites import OPERATIONS, SOLVED, SUITE, Suite
+from benchmarks.workloads import WORKLOADS
 
-F_TARGET, SOLVED = 1e-10, 1e-8
-SUITE: dict[str, tuple[Callable[[Any], Any], int]] = {
-    "nonsmooth Rosenbrock, n=2": (lambda x: 8 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, 2),
-    "tilted norm, n=8": (lambda x: 8 * jnp.linalg.norm(x) + 7 * x[0], 8),
-    "chained Rosenbrock, n=8": (
-        lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
-        8,
-    ),
-    "partly smooth, n=32": (lambda x: jnp.linalg.norm(x[::2]) + x @ x, 32),
-}
+F_TARGET = 1e-10
+_LOOPED = 200  # the trials of a workload that its peer solves
 TARGET, DEFAULT = "jaxbfgs, f_target=1e-10", "jaxbfgs, default options"
 VMAP, BEST, C = "optimistix, jit(vmap)", "optimistix, best of lax.map", "C yardstick, one core"
 BLOCKS = "optimistix, in blocks"
@@ -42,9 +36,8 @@ def _compile(solve: Any, starts: np.ndarray) -> float:
     return max(timed(lambda: solve(few))[1] - timed(lambda: solve(few))[1], 0)
 
 
-def contest(number: int, starts: np.ndarray, quick: bool) -> dict[str, Timing]:
-    """All solvers on one problem of the suite."""
-    fun = list(SUITE.values())[number][0]
+def contest(fun: Any, starts: np.ndarray, yardstick: Any, quick: bool) -> dict[str, Timing]:
+    """All solvers on one problem."""
 
     def ours(starts: np.ndarray, **options: Any) -> Any:
         return jaxbfgs.minimize_batch(fun, starts, progress=False, **options).fun
@@ -52,7 +45,7 @@ def contest(number: int, starts: np.ndarray, quick: bool) -> dict[str, Timing]:
     optimistix = peers.optimistix_bfgs(fun)
     # Each solver runs on one in so many of the starts, and its time is scaled up.
     solvers = {TARGET: (functools.partial(ours, f_target=F_TARGET), 1), DEFAULT: (ours, 1)}
-    if yardstick := peers.c_yardstick(number, F_TARGET):
+    if yardstick:
         solvers[C] = yardstick, 1
     solvers[VMAP] = peers.vmapped(optimistix), 1
     solvers[BEST] = peers.threaded(optimistix, 1), 1
@@ -76,7 +69,7 @@ def contest(number: int, starts: np.ndarray, quick: bool) -> dict[str, Timing]:
     return found
 
 
-def report(contests: list[dict[str, Timing]]) -> str:
+def report(suite: Suite, contests: list[dict[str, Timing]]) -> str:
     """The timings, and the ratios that the project aims at."""
     cells = [
         [solver]
@@ -95,7 +88,13 @@ def report(contests: list[dict[str, Timing]]) -> str:
         "speed over jit(vmap(optimistix)), defaults": lambda c: (
             c[VMAP].seconds / c[DEFAULT].seconds
         ),
-        "solved per second over optimistix at its best": lambda c: rate(c[TARGET]) / rate(c[BEST]),
+        "time at defaults over f_target": lambda c: c[DEFAULT].seconds / c[TARGET].seconds,
+        "solved per second over optimistix at its best, f_target": (
+            lambda c: rate(c[TARGET]) / rate(c[BEST])
+        ),
+        "solved per second over optimistix at its best, defaults": (
+            lambda c: rate(c[DEFAULT]) / rate(c[BEST])
+        ),
         "compile time over optimistix's": lambda c: (
             c[TARGET].compile_seconds / c[VMAP].compile_seconds
         ),
@@ -107,22 +106,54 @@ def report(contests: list[dict[str, Timing]]) -> str:
         values = [ratio(each) for each in contests]
         rows.append([name, *(f"{value:.1f}" for value in (*values, geometric_mean(values)))])
     header = "time, compile time, share below 1e-8"
-    return table([header, *SUITE], cells) + "\n" + table(["ratio", *SUITE, "geometric mean"], rows)
+    return table([header, *suite], cells) + "\n" + table(["ratio", *suite, "geometric mean"], rows)
+
+
+def from_random_starts(suite: Suite, trials: int, quick: bool) -> str:
+    """The contests of a suite. The yardstick has only the problems of `SUITE`."""
+    rng, contests = np.random.default_rng(0), []
+    for number, (fun, n) in enumerate(suite.values()):
+        yardstick = peers.c_yardstick(number, F_TARGET) if suite is SUITE else None
+        contests.append(contest(fun, rng.normal(size=(trials, n)), yardstick, quick))
+    return report(suite, contests)
+
+
+def with_own_data(trials: int) -> str:
+    """Each workload at default options, cold and warm, beside a loop of the solver made for it."""
+    rows, looped = [], min(trials, _LOOPED)
+    for name, make in WORKLOADS.items():
+        w = make(np.random.default_rng(0), trials)
+        ours = functools.partial(
+            jaxbfgs.minimize_batch, w.fun, w.starts, w.args, in_axes=w.in_axes, progress=False
+        )
+        cold = timed(ours)[1]
+        runs = {"ours": ours, "peer": functools.partial(w.least, looped)}
+        (found, warm), (least, peer) = race(runs, rounds=5).values()
+        peer *= trials / looped
+        gap = np.max((found.fun[:looped] - least) / (1 + abs(least)))
+        times = f"{cold:.1f} s", f"{warm:.2f} s", f"{w.peer}, {peer:.1f} s"
+        ratios = (f"{peer / CORES / seconds:.1f}" for seconds in (cold, warm))
+        rows.append([name, *times, *ratios, f"{np.mean(found.success):.2%}", f"{gap:.0e}"])
+    header = "workload; cold; warm; peer, one core; speed per core, cold; warm; success; worst gap"
+    return table(header.split("; "), rows)
 
 
 def main() -> None:
     """Print the tables."""
+    parts: dict[str, Callable[[], str]] = {
+        "suite": lambda: from_random_starts(SUITE, options.trials, options.quick),
+        "operations": lambda: from_random_starts(OPERATIONS, options.trials, quick=True),
+        "workloads": lambda: with_own_data(options.trials),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
     parser.add_argument("--trials", type=int, default=10_000)
-    parser.add_argument("--quick", action="store_true", help="only optimistix and C as peers")
+    parser.add_argument("--quick", action="store_true", help="leave out the slowest peers")
     options = parser.parse_args()
-    rng = np.random.default_rng(0)
     jaxbfgs.minimize_batch(jnp.abs, [1.0])  # so that no solver pays for starting the compiler
-    contests = [
-        contest(number, rng.normal(size=(options.trials, n)), options.quick)
-        for number, (_, n) in enumerate(SUITE.values())
-    ]
-    print(f"{machine()}; {options.trials:,} trials\n\n{report(contests)}")
+    print(f"{machine()}; {options.trials:,} trials\n")
+    for name in options.parts:
+        print(parts[name](), flush=True)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.optimize
 from sklearn.linear_model import lasso_path
 
+from benchmarks.suites import symmetric, traceless
+
 ROWS, COLUMNS = 200, 10
 PATH = 50  # the penalties on one lasso path
 
@@ -70,9 +72,7 @@ def lasso_paths(rng: np.random.Generator, trials: int) -> Workload:
 
 def largest_eigenvalue(rng: np.random.Generator, trials: int) -> Workload:
     """Of ``C + sum x_i A_i``, of order 6. No ``A_i`` has a trace, so there is a minimum."""
-    drawn = rng.normal(size=(trials + COLUMNS, 6, 6))
-    C, A = np.split(drawn + drawn.mT, [trials])
-    A = A - np.eye(6) * np.trace(A, axis1=1, axis2=2)[:, None, None] / 6
+    A, C = traceless(rng, COLUMNS, 6), symmetric(rng, trials, 6)
 
     def fun(x: Any, A: Any, C: Any) -> Any:
         return jnp.linalg.eigvalsh(C + jnp.tensordot(x, A, 1))[-1]
