@@ -14,8 +14,8 @@ def as_ordinal(key: Array) -> Array:
     if not jnp.issubdtype(key.dtype, jnp.floating):
         return as_int32(key) if key.dtype == bool else key
     integer = jnp.iinfo(f"int{8 * key.dtype.itemsize}")
-    size = lax.bitcast_convert_type(jnp.abs(key), integer.dtype)
-    return jnp.where(jnp.isnan(key), integer.max, jnp.where(key < 0, -size, size * (key > 0)))
+    size = jnp.where(key == 0, 0, lax.bitcast_convert_type(jnp.abs(key), integer.dtype))
+    return jnp.where(jnp.isnan(key), integer.max, jnp.where(key < 0, -size, size))
 
 
 def _ranks(keys: Sequence[Array]) -> Array:

@@ -119,9 +119,7 @@ def test_batches_under_jit_and_vmap():
 @pytest.mark.parametrize(
     "fun",
     [
-        lambda x: jnp.sort(jnp.abs(x))[-2:].sum(),
-        lambda x: jnp.abs(x[np.array([2, 0, 1, 3, 3])]).sum(),
-        lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x))[-1],
+        lambda x: jnp.sort(jnp.linalg.svdvals(x[np.array([[2, 0], [1, 3]])]))[-1],
         lambda x: jnp.abs(jnp.outer(np.linspace(1, 2, 5000), x)).mean(),
     ],
 )

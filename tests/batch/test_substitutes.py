@@ -23,7 +23,8 @@ def rewritten(function, *examples):
     both = substitutes.with_substitutes(
         lambda *args: (function(*args), jnp.sort(jnp.arange(2.0))), *examples
     )
-    assert fusion.fits_one_kernel(both.trace(*examples).jaxpr)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert fusion.fits_one_kernel(both.trace(*examples).jaxpr)
     return lambda *args: both(*args)[0]
 
 
