@@ -58,7 +58,7 @@ class Kernel:
             for leaf in jax.tree.leaves(self.examples)
         )
         safe = fusion.needs_attribute() and ordinary and fusion.fits_one_kernel(self._jaxpr)
-        if safe and not fusion.has_large_product(self._jaxpr):
+        if safe and fusion.suits_one_kernel(self._jaxpr):
             tagged = fusion.with_attribute(self.plain)
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return tagged, _compile(lower(tagged), self.options | _LIGHT)

@@ -21,6 +21,9 @@ _OLD = jax.__version_info__ < (0, 11)
 LARGE_REDUCTION = 4096
 # With matrices of this size dispatch costs nothing, and separate operations can use several cores.
 _LARGE_MATRIX = 2**18
+# One function takes a time to compile that grows about as the square of its length. Past this many
+# equations that is a minute or more, for a run about twice as fast.
+_LONG_PROGRAM = 10_000
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"}
 _SAFE = _REDUCTIONS | set(
     """
@@ -66,9 +69,14 @@ def fits_one_kernel(jaxpr: Any) -> bool:
 
 
 def has_large_product(jaxpr: Any) -> bool:
-    """Whether ``jaxpr`` is faster as separate operations. A wrong answer costs only time."""
+    """Whether ``jaxpr`` runs faster as separate operations."""
     products = (each for each in equations(jaxpr) if each.primitive.name == "dot_general")
     return any(atom.aval.size >= _LARGE_MATRIX for each in products for atom in each.invars)
+
+
+def suits_one_kernel(jaxpr: Any) -> bool:
+    """Whether one kernel would pay, if ``jaxpr`` fits it. A wrong answer costs only time."""
+    return sum(1 for _ in equations(jaxpr)) <= _LONG_PROGRAM and not has_large_product(jaxpr)
 
 
 def needs_attribute() -> bool:
@@ -110,7 +118,7 @@ def as_loop(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     function = jax.jit(function)
     traced = function.trace(*examples)
     fuses_loops = not _OLD and jax.default_backend() == "cpu"
-    if not (fuses_loops and fits_one_kernel(traced.jaxpr)) or has_large_product(traced.jaxpr):
+    if not (fuses_loops and fits_one_kernel(traced.jaxpr) and suits_one_kernel(traced.jaxpr)):
         return function
 
     def once(*args: Any) -> Any:

@@ -163,7 +163,12 @@ def with_substitutes(function: Callable[..., Any], *examples: Any) -> Any:
         return function
     traced = function.trace(*examples)
     jaxpr = traced.jaxpr
-    if fusion.fits_one_kernel(jaxpr) or fusion.has_large_product(jaxpr) or not can_fit(jaxpr):
+    if fusion.fits_one_kernel(jaxpr) or not (fusion.suits_one_kernel(jaxpr) and can_fit(jaxpr)):
         return function
     tree = jax.tree.structure(traced.out_info)
-    return jax.jit(lambda *xs: jax.tree.unflatten(tree, _rewritten(jaxpr, *jax.tree.leaves(xs))))
+
+    @jax.jit
+    def rewritten(*args: Any) -> Any:
+        return jax.tree.unflatten(tree, _rewritten(jaxpr, *jax.tree.leaves(args)))
+
+    return rewritten if fusion.suits_one_kernel(rewritten.trace(*examples).jaxpr) else function

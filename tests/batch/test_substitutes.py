@@ -153,6 +153,20 @@ def test_nothing_is_rewritten_unless_all_then_fits(function):
     assert " sort[" in str(jaxpr)
 
 
+@pytest.mark.parametrize("sorts, fused", [(1, True), (30, False), (300, False)])
+def test_a_long_program_stays_as_separate_operations(sorts, fused, monkeypatch):
+    """Thirty sorts are too long only once they are rewritten."""
+    monkeypatch.setattr(fusion, "_LONG_PROGRAM", 200)
+
+    def function(x):
+        for _ in range(sorts):
+            x = jnp.sort(-x)
+        return x
+
+    jaxpr = substitutes.with_substitutes(function, np.ones(3)).trace(np.ones(3)).jaxpr
+    assert fusion.fits_one_kernel(jaxpr) == fused
+
+
 def test_a_batch_with_all_of_them_is_one_kernel_and_finds_the_minimum(monkeypatch, capfd):
     made, Kernel = [], kernels.Kernel
     monkeypatch.setattr(kernels, "Kernel", lambda *a, **k: made.append(Kernel(*a, **k)) or made[-1])
