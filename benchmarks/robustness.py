@@ -28,7 +28,7 @@ from jaxbfgs import problems
 
 METHODS = (
     "bfgs hybrid factored-bfgs shor bundle gradient-sampling linesearch-free-bfgs lbfgs dfp sr1 "
-    "newton steepest-descent"
+    "newton steepest-descent limited-hybrid"
 ).split()
 # An iteration of these costs O(n^3), so they get a smaller budget than the default.
 COSTLY = ("bundle", "gradient-sampling", "sr1", "newton")
