@@ -174,7 +174,8 @@ class SearchedMethod(LineMethod):
 
     @property
     def searcher(self) -> LineSearch:
-        return self.line_search.past_rounding() if self.safeguards else self.line_search
+        search = self.line_search
+        return search.past_rounding(self.learns_kinks) if self.safeguards else search
 
 
 def start_matrix(context: Context, point: Point, scale: Array) -> Array:

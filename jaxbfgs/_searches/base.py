@@ -48,8 +48,11 @@ class LineSearch:
         """Whether it departs from the papers' rules to save evaluations, so that methods may too."""
         return False
 
-    def past_rounding(self) -> "LineSearch":
-        """The form of the search that goes on where values no longer tell steps apart."""
+    def past_rounding(self, along_kinks: bool = True) -> "LineSearch":
+        """The form of the search that goes on where values no longer tell steps apart.
+
+        Without ``along_kinks`` it may fail at a kink, where the method would only creep.
+        """
         return self
 
     def begin(self, line: Line, previous: Previous | None = None) -> Search:

@@ -49,8 +49,8 @@ class WeakWolfe(LineSearch):
     def is_guided(self) -> bool:
         return self.interpolate
 
-    def past_rounding(self) -> LineSearch:
-        return ApproximateWolfe(self.c1, self.c2, True) if self.interpolate else self
+    def past_rounding(self, along_kinks: bool = True) -> LineSearch:
+        return ApproximateWolfe(self.c1, self.c2, True, along_kinks) if self.interpolate else self
 
     def rise(self, search: Search, line: Line, point: Point, slope: Array) -> Array:
         """The change of value at a trial, where the slope is ``slope``."""
@@ -102,13 +102,15 @@ class ApproximateWolfe(WeakWolfe):
     the gradient. Hager and Zhang call these the approximate Wolfe conditions.
     """
 
+    along_kinks: bool = static(True)
+
     def rise(self, search: Search, line: Line, point: Point, slope: Array) -> Array:
         measured = point.f - line.origin.f
         eps, size = float(jnp.finfo(slope.dtype).eps), jnp.abs(line.origin.f)
         rounding = eps**0.75 * size
         hidden = (jnp.abs(measured) <= rounding) & (-search.t * line.slope <= rounding)
-        # A fall that shows is believed: across a kink the slopes would refuse every step.
-        hidden &= measured > -_VISIBLE_ROUNDINGS * eps * size
+        if self.along_kinks:  # a fall that shows is believed: there the slopes refuse every step
+            hidden &= measured > -_VISIBLE_ROUNDINGS * eps * size
         return jnp.where(hidden, 0.5 * search.t * (line.slope + slope), measured)
 
     def is_unresolved(self, search: Search, line: Line, width: Array) -> Array:
