@@ -97,6 +97,14 @@ def test_newton_is_repelled_by_a_saddle():
     np.testing.assert_allclose(found.x, [0, 1], atol=1e-7)
 
 
+def test_newton_leaves_a_kink_along_which_it_would_creep():
+    """Its search must fail there, so that the probes descend. Creeping, no start arrives."""
+    p = problems.get("chained-cb3-2", 10)
+    starts = np.random.default_rng(0).normal(size=(32, 10))
+    found = jaxbfgs.minimize_batch(p.fun, starts, p.args, method="newton", maxiter=1000)
+    assert np.mean(found.fun < p.f_opt * (1 + 1e-6)) > 0.2
+
+
 def test_lbfgs_holds_no_square_matrix():
     weights = np.linspace(1, 10, 60_000)
     found = minimize(
