@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import cvxpy
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from sklearn.linear_model import lasso_path
 
 from benchmarks.suites import symmetric, traceless
+from jaxbfgs.problems import quantile_regression
 
 ROWS, COLUMNS = 200, 10
 PATH = 50  # the penalties on one lasso path
@@ -34,7 +34,7 @@ def _regression(rng: np.random.Generator, zeros: int = 0) -> tuple[np.ndarray, n
 
 
 def bootstrap(rng: np.random.Generator, trials: int, tau: float) -> Workload:
-    """Quantile fits to resampled rows. HiGHS gets the dual program, which is the smaller."""
+    """Quantile fits to resampled rows. `f_opt` gives HiGHS the dual program, which is the smaller."""
     (X, y), drawn = _regression(rng), rng.integers(ROWS, size=(trials, ROWS))
 
     def fun(b: Any, X: Any, y: Any, rows: Any) -> Any:
@@ -42,8 +42,8 @@ def bootstrap(rng: np.random.Generator, trials: int, tau: float) -> Workload:
         return (jnp.abs(r) / 2 if tau == 0.5 else jnp.maximum(tau * r, (tau - 1) * r)).sum()
 
     def least(count: int) -> np.ndarray:
-        solve = functools.partial(scipy.optimize.linprog, b_eq=0 * X[0], bounds=(tau - 1, tau))
-        return np.array([-solve(-y[rows], A_eq=X[rows].T).fun for rows in drawn[:count]])
+        fits = (quantile_regression(X[rows, 1:], y[rows], tau) for rows in drawn[:count])
+        return np.array([fit.f_opt for fit in fits])
 
     starts = np.zeros((trials, COLUMNS))
     return Workload(fun, starts, (X, y, drawn), (None, None, 0), "HiGHS", least)
