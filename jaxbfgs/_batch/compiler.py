@@ -15,8 +15,8 @@ from jaxbfgs._objective.jaxprs import equations
 
 Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
 
-# Fewer copies of the state inside loops.
-_OPTIONS = {"xla_cpu_copy_insertion_use_region_analysis": True}
+# An option belongs here only if it has a measured gain and passes the generated objectives of the
+# tests. XLA's region analysis of copies, for one, overwrites buffers that a loop still reads.
 # LLVM's heavier passes gain a sixth on the smallest matrices. On larger ones they gain nothing and
 # double the compile time, and before JAX 0.11 they add a third to it even on the smallest.
 _LIGHT = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
@@ -45,7 +45,7 @@ class Kernel:
         self, function: Callable[..., Any], *examples: Any, one_core: bool = False
     ) -> None:
         self.plain, self.examples = jax.jit(function), examples
-        self.options = _OPTIONS | _ONE_CORE if one_core else _OPTIONS
+        self.options = _ONE_CORE if one_core else {}
 
     @functools.cached_property
     def _jaxpr(self) -> Any:
