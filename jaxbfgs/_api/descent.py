@@ -108,7 +108,7 @@ def find_descent(
     )
     task = _Task(
         leaves,
-        make_objective(fun, layout, args, ties="direction"),
+        make_objective(fun, layout, args, ties="direction").differentiated(),
         inputs.as_hess_inv0(hess_inv0, layout, True),
         inputs.as_budget("maxiter", 1000 + 100 * layout.size if maxiter is None else maxiter, 0),
     )

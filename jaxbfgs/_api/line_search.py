@@ -92,7 +92,7 @@ def line_search(
     if not isinstance(search, LineSearch):
         raise TypeError(f"search must be WeakWolfe(...), ExactSearch() or March(); got {search!r}.")
     leaves, layout = leaves_and_layout(x, "x")
-    objective = make_objective(fun, layout, args, ties="direction")
+    objective = make_objective(fun, layout, args, ties="direction").differentiated()
     search = jax.tree.map(lambda value: inputs.as_array(value, layout.dtype), search)
     return _search(objective, search, leaves, leaves_like(direction, layout, "direction"))
 

@@ -19,6 +19,7 @@ from jaxbfgs._derivatives.loop import Examination
 from jaxbfgs._derivatives.state import Answer, Model
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.state import Task
+from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
 from jaxbfgs._objective.function import parts_of
 from jaxbfgs._objective.jaxprs import is_inexact
@@ -50,6 +51,7 @@ def differentiable(
         i: leaf.values if isinstance(leaf, PerTrial) else leaf for i, leaf in enumerate(leaves)
     }
     inputs = {place: value for place, value in given.items() if is_traced(value)}
+    solve = functools.partial(_solved_by_gradients, solve)
     if not inputs:
         return solve(job, draw)
     if draw is not None:  # only a derivative reads these
@@ -88,6 +90,14 @@ def differentiable(
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution(inputs)
+
+
+def _solved_by_gradients(solve: Callable[[Job, Any], Result], job: Job, draw: Any) -> Result:
+    """Only Newton's method needs the user's rules for more than a gradient."""
+    if not isinstance(job.task.method, Newton):
+        parts, rebuild = parts_of(job.task)
+        job = job._replace(task=rebuild([part.differentiated() for part in parts]))
+    return solve(job, draw)
 
 
 def _zero_like(array: Any) -> SymbolicZero:

@@ -46,10 +46,8 @@ class Placeholder:
     @classmethod
     def of(cls, part: int, objective: Objective) -> "Placeholder":
         """The one for ``objective``, which is number ``part`` of its run."""
-        graph = objective.graph
-        aux = graph.out_tree.children()[1], tuple(v.aval for v in graph.jaxpr.outvars[1:])
         roundings = objective.eps, objective.gradient_eps
-        return cls(part, objective.layout, objective.ties, *roundings, *aux)
+        return cls(part, objective.layout, objective.ties, *roundings, *objective.aux)
 
     def _request(self, name: str, inputs: Sequence[Any], shape: Any, *more: Any) -> list[Array]:
         first = jax.core.ShapedArray(shape, self.layout.dtype)

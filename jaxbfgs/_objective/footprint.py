@@ -1,5 +1,6 @@
 """How many numbers an evaluation holds at once."""
 
+import dataclasses
 import math
 from collections.abc import Collection
 from typing import Any
@@ -16,12 +17,13 @@ def peak_elements(objective: Objective, shared: Collection[int]) -> int:
     Reverse mode keeps what each step of a simulation computed, which may dwarf any one value.
     """
     graph = objective.graph
-    x, *rest = (variable.aval for variable in graph.jaxpr.invars)
+    x = jax.ShapeDtypeStruct((objective.layout.size,), objective.layout.dtype)
 
     def evaluate(x: Any, *operands: Any) -> Any:
-        return Objective(operands, graph, objective.layout, "autodiff").evaluate(x, x)
+        return dataclasses.replace(objective, operands=operands).evaluate(x, x, jax.random.key(0))
 
-    jaxpr = jax.make_jaxpr(evaluate)(x, *(v.aval for v in graph.jaxpr.constvars), *rest).jaxpr
+    avals = (v.aval for v in (*graph.jaxpr.constvars, *graph.jaxpr.invars[1:]))
+    jaxpr = jax.make_jaxpr(evaluate)(x, *avals).jaxpr
     return _peak(jaxpr, {v for i, v in enumerate(jaxpr.invars, -1) if i not in shared})
 
 

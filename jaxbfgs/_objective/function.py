@@ -10,11 +10,13 @@ from jax import Array, lax
 
 from jaxbfgs._numerics.arrays import generic_vector, is_finite, norm, unit
 from jaxbfgs._numerics.records import pytree_dataclass, static
-from jaxbfgs._objective.graph import Graph, trace
+from jaxbfgs._objective.comparisons import with_consistent_comparisons
+from jaxbfgs._objective.graph import ORDER, Graph, graph_of, trace
 from jaxbfgs._objective.host_arrays import narrowed
 from jaxbfgs._objective.interpreter import one_sided
 from jaxbfgs._objective.jaxprs import jaxprs_replay
 from jaxbfgs._objective.layout import Layout
+from jaxbfgs._objective.precision import Roundings
 from jaxbfgs._objective.products import has_narrow_matrix, with_long_rows
 
 TIES = ("direction", "autodiff", "first", "random")
@@ -39,14 +41,25 @@ class Objective:
     box: tuple[Any, Any] | None = None
 
     @property
+    def roundings(self) -> Roundings:
+        """Those of the function as the user wrote it."""
+        return self.graph.roundings
+
+    @property
+    def aux(self) -> tuple[Any, tuple[Any, ...]]:
+        """The structure of the auxiliary output, and the types of its leaves."""
+        tree = self.graph.out_tree.children()[1]
+        return tree, tuple(v.aval for v in self.graph.jaxpr.outvars[1 : 1 + tree.num_leaves])
+
+    @property
     def eps(self) -> float:
         """The rounding of the narrowest type on the way from x to the value."""
-        return max(self.layout.eps, self.graph.roundings.value)
+        return max(self.layout.eps, self.roundings.value)
 
     @property
     def gradient_eps(self) -> float:
         """The rounding of the narrowest type in which x enters the computation."""
-        return max(self.layout.eps, self.graph.roundings.gradient)
+        return max(self.layout.eps, self.roundings.gradient)
 
     @property
     def size(self) -> int:
@@ -63,12 +76,17 @@ class Objective:
         if last is not None:
             given = dataclasses.replace(self, operands=(*self.operands[:-1], last))
             return given.evaluate(x, direction, key)
-        if self.ties == "autodiff":
-            (f, aux), g = self._autodiff(x)
-            return Point(x, f, g), aux
         if self.ties == "random":
             assert key is not None
             direction = jax.random.normal(key, x.shape, x.dtype)
+        f, aux, g = self._toward(x, direction)
+        return Point(x, f, g), aux
+
+    def _toward(self, x: Array, direction: Array) -> tuple[Array, Any, Array]:
+        """The value, the auxiliary output and the subgradient."""
+        if self.ties == "autodiff":
+            (f, aux), g = self._autodiff(x)
+            return f, aux, g
         second = generic_vector(x.size, x.dtype) - 1
         directions = jnp.stack([direction, second])
         if self.ties == "first":
@@ -84,11 +102,28 @@ class Objective:
             return self._autodiff(beside if self.box is None else jnp.clip(beside, *self.box))[1]
 
         if "while" in self.graph.primitives or not jaxprs_replay():
-            return Point(x, f, nearby()), aux
-        value, g = jax.value_and_grad(sided)(x)
+            return f, aux, nearby()
+        value, g = with_consistent_comparisons(jax.value_and_grad(sided), x)
         # A kink that no rule covers leaves a NaN, and a guard such as x == 0 changes the value.
         trusted = is_finite(g) & (jnp.abs(value - f) <= self.layout.eps**0.5 * (1 + jnp.abs(f)))
-        return Point(x, f, lax.cond(trusted, lambda: g, nearby)), aux
+        return f, aux, lax.cond(trusted, lambda: g, nearby)
+
+    def differentiated(self) -> "Objective":
+        """The objective for first derivatives alone, in a form that calls none of the user's rules."""
+        if not self.graph.calls_rules:
+            return self
+
+        def toward(rows: Array, *operands: Any) -> Any:
+            x, direction, *box = (rows, rows) if self.ties == "autodiff" else rows
+            given = dataclasses.replace(self, operands=operands, box=tuple(box) or None)
+            return given._toward(x, direction)
+
+        x, *rest = (variable.aval for variable in self.graph.jaxpr.invars)
+        shape = x.shape if self.ties == "autodiff" else (4, *x.shape)
+        structs = x.update(shape=shape), *(v.aval for v in self.graph.jaxpr.constvars), *rest
+        graph, constants = graph_of(toward, 0, *structs)
+        operands = *constants, *self.operands
+        return _Differentiated(operands, graph, self.layout, self.ties, self.box, self.roundings)
 
     @property
     def gains_from_layout(self) -> bool:
@@ -113,6 +148,25 @@ class Objective:
         return value_and_gradient(lambda x: self.graph(x, self.operands), x, loops)
 
 
+@pytree_dataclass
+class _Differentiated(Objective):
+    """An objective whose graph gives the subgradient too, so that its key covers that."""
+
+    roundings: Roundings = static(None)
+
+    @property
+    def size(self) -> int:
+        return self.graph.size
+
+    def _toward(self, x: Array, direction: Array) -> tuple[Array, Any, Array]:
+        rows = x, direction, *(self.box or (-jnp.inf, jnp.inf))
+        rows = x if self.ties == "autodiff" else jnp.stack(jnp.broadcast_arrays(*rows))
+        return self.graph(rows, self.operands)  # type: ignore[no-any-return]
+
+    def _autodiff(self, x: Array) -> tuple[tuple[Array, Any], Array]:
+        raise TypeError("A differentiated objective has no second derivative.")
+
+
 def value_and_gradient(
     function: Callable[[Any], tuple[Array, Any]], x: Any, loops: bool
 ) -> tuple[tuple[Array, Any], Any]:
@@ -123,12 +177,12 @@ def value_and_gradient(
         return both[0], both
 
     try:
-        return jax.value_and_grad(function, has_aux=True)(x)
+        return with_consistent_comparisons(jax.value_and_grad(function, has_aux=True), x)
     except ValueError:
         if not loops:
             raise
     # Reverse mode cannot pass through a while loop. Forward mode can, at n times the cost.
-    g, both = jax.jacfwd(twice, has_aux=True)(x)
+    g, both = with_consistent_comparisons(jax.jacfwd(twice, has_aux=True), x)
     return both, g
 
 
@@ -183,8 +237,10 @@ def make_objective(
     args: Any,
     has_aux: bool = False,
     ties: str = "autodiff",
+    order: int = ORDER,
 ) -> Objective:
     """Trace and check ``fun(x, *args)``."""
     check_ties(ties)
-    graph, operands = trace(fun, layout, as_args(args), _with_aux if has_aux else _plain)
+    finish = _with_aux if has_aux else _plain
+    graph, operands = trace(fun, layout, as_args(args), finish, order=order)
     return Objective(operands, graph, layout, ties)

@@ -4,7 +4,6 @@ Every call traces anew, so it sees the function as it is now. Graphs of the same
 equal, and share compiled code whatever numbers and arrays they closed over.
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -15,29 +14,29 @@ import jax.extend.core as jex
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._objective.fingerprint import CUSTOM_RULES, Key, fingerprint, fingerprints_tell_apart
 from jaxbfgs._objective.foreign import as_array, is_table
 from jaxbfgs._objective.host_arrays import refresh
-from jaxbfgs._objective.jaxprs import (
-    equations,
-    is_inexact,
-    jaxprs_replay,
-    opened,
-    replay,
-)
+from jaxbfgs._objective.jaxprs import equations, is_inexact, jaxprs_replay, opened, replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.precision import Roundings, roundings
+from jaxbfgs._objective.snapshot import Key, Snapshot, snapshots_tell_apart
 
 _DATA = (Array, np.ndarray, np.generic, int, float, complex)
+# Newton's method and the derivative of a solution take second derivatives, and no run takes more.
+ORDER = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Graph:
-    """A traced ``(x, *operands) -> outputs``. The operands begin with the jaxpr's constants."""
+    """A traced ``(x, *operands) -> outputs``. The operands begin with the jaxpr's constants.
+
+    If it ``calls_rules``, its derivatives call the user's code, and it equals no other graph.
+    """
 
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     out_tree: Any
     key: Key
+    calls_rules: bool = False
 
     def __call__(self, x: Array, operands: Sequence[Any]) -> Any:
         split = self.constants
@@ -88,6 +87,7 @@ def trace(
     args: Any,
     finish: Callable[[Any, Layout], Any],
     name: str = "fun",
+    order: int = ORDER,
 ) -> tuple[Graph, tuple[Any, ...]]:
     """The graph of ``finish(fun(x, *args))`` and its operands, which end with the data in ``args``.
 
@@ -101,24 +101,40 @@ def trace(
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     structs = [d if isinstance(d, jax.ShapeDtypeStruct) else struct_of(d) for d in data]
 
-    def traced(convert: Callable[[Any], Any]) -> tuple[Any, list[Any], Any]:
+    def traced(convert: Callable[[Any], Any]) -> tuple[Graph, list[Any]]:
         def flat(x: Array, *data: Any) -> Any:
             given = iter(data)
             filled = [next(given) if f else convert(a) for a, f in zip(leaves, flags, strict=True)]
             return finish(fun(layout.unflatten(x), *jax.tree.unflatten(tree, filled)), layout)
 
-        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(vector, *structs)
-        return *_with_operands(closed), jax.tree.structure(shapes)
+        return graph_of(flat, order, vector, *structs)
 
     try:
-        jaxpr, constants, out_tree = traced(lambda leaf: leaf)
+        graph, constants = traced(lambda leaf: leaf)
     except Exception:
         # A function written for pandas objects keeps getting them. Any other gets their arrays.
         if not any(map(is_table, leaves)):
             raise
-        jaxpr, constants, out_tree = traced(as_array)
-    refresh(constants)
-    return Graph(jaxpr, out_tree, _key(jaxpr)), (*constants, *data)
+        graph, constants = traced(as_array)
+    return graph, (*constants, *data)
+
+
+def graph_of(function: Callable[..., Any], order: int, *structs: Any) -> tuple[Graph, list[Any]]:
+    """The graph of ``function(x, *data)`` for derivatives up to ``order``, and its other operands."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*structs)
+    tree = jax.tree.structure(shapes)
+    if not (jaxprs_replay() and snapshots_tell_apart()):
+        refresh(constants := list(closed.consts))
+        return Graph(closed.jaxpr, tree, Key(object())), constants
+    jaxpr, constants, floats = _with_operands(closed)
+    snapshot = Snapshot(jaxpr, order)
+    del closed, jaxpr
+    refresh(constants, snapshot.originals, *floats.values())
+    for copy, current in zip(snapshot.copies, snapshot.originals, strict=True):
+        if isinstance(current, np.ndarray):
+            copy[...] = current
+    vectors = [np.array(values, dtype) for dtype, values in floats.items()]
+    return Graph(snapshot.jaxpr, tree, snapshot.key(), snapshot.calls_rules), constants + vectors
 
 
 def _hides_arrays(equation: Any) -> bool:
@@ -129,10 +145,8 @@ def _hides_arrays(equation: Any) -> bool:
     return bool(constants) or any(map(_hides_arrays, jaxpr.eqns))
 
 
-def _with_operands(closed: Any) -> tuple[Any, list[Any]]:
-    """An open jaxpr for ``closed``, and what it held: its arrays, and its floats in a vector a type."""
-    if not jaxprs_replay():
-        return closed.jaxpr, list(closed.consts)
+def _with_operands(closed: Any) -> tuple[Any, list[Any], dict[Any, list[Any]]]:
+    """An open jaxpr for ``closed``, and what it held: its arrays, and its floats by their type."""
     if any(map(_hides_arrays, closed.eqns)):
         inlined = functools.partial(replay, closed, enters=_hides_arrays)
         closed = jax.make_jaxpr(inlined)(closed.in_avals)
@@ -146,7 +160,8 @@ def _with_operands(closed: Any) -> tuple[Any, list[Any]]:
             places[id(atom)] = len(floats.setdefault(aval.dtype, []))
             floats[aval.dtype].append(atom.val)
     split = len(closed.consts)
-    held = [*closed.consts, *(np.array(values, dtype) for dtype, values in floats.items())]
+    vectors = (jax.ShapeDtypeStruct((len(values),), dtype) for dtype, values in floats.items())
+    held = [*map(struct_of, closed.consts), *vectors]
 
     def explicit(x: Array, *operands: Any) -> list[Any]:
         vectors = dict(zip(floats, operands[split:], strict=False))
@@ -159,30 +174,5 @@ def _with_operands(closed: Any) -> tuple[Any, list[Any]]:
         return replay(closed, [*operands[:split], x, *operands[len(held) :]], literal=literal)
 
     x, *data = closed.in_avals
-    again = jax.make_jaxpr(explicit)(x, *map(struct_of, held), *data)
-    return again.jaxpr, [*again.consts, *held]
-
-
-def _key(jaxpr: Any) -> Key:
-    """What the value and its derivative depend on, apart from the operands; if unknown, a new key."""
-
-    def value(x: Array, *operands: Any) -> Any:
-        return replay(jaxpr, [x, *operands])[0]
-
-    def pulled_back(x: Array, *operands: Any) -> Any:
-        f, pull = jax.vjp(lambda x: value(x, *operands), x)
-        return pull(f)
-
-    def pushed_forward(x: Array, *operands: Any) -> Any:
-        return jax.jvp(lambda x: value(x, *operands), (x,), (x,))
-
-    if not (jaxprs_replay() and fingerprints_tell_apart()):
-        return Key(object())
-    # A custom rule may read anything, and shows only in a derivative. Some have only one mode.
-    custom = any(equation.primitive.name in CUSTOM_RULES for equation in equations(jaxpr))
-    avals = [variable.aval for variable in jaxpr.invars]
-    for modes in ([pulled_back], [pushed_forward]) if custom else ([],):
-        with contextlib.suppress(Exception):  # the solver will meet it too, if it matters
-            derivatives = [jax.make_jaxpr(mode)(*avals) for mode in modes]
-            return Key(tuple(map(fingerprint, [jaxpr, *derivatives])))
-    return Key(object())
+    again = jax.make_jaxpr(explicit)(x, *held, *data)
+    return again.jaxpr, [*again.consts, *closed.consts], floats

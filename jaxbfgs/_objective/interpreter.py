@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._objective.fingerprint import CUSTOM_RULES
 from jaxbfgs._objective.germs import RULES, Germ, hypot, product_terms, root, slopes_of, squares_of
 from jaxbfgs._objective.graph import Graph
 from jaxbfgs._objective.jaxprs import (
+    CUSTOM_RULES,
     equations,
     evaluate_equation,
     expansion,

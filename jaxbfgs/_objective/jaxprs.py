@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from jaxbfgs._numerics.caches import checked_once
 
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of ``jaxpr``, those of nested calls and loops too."""
@@ -24,6 +26,23 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr, closed or not, as an open one and the values of its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def with_parts(closed: Any, constants: Sequence[Any], **parts: Any) -> Any:
+    """A jaxpr, closed or not, with other constants and with other ``parts`` of its open form."""
+    jaxpr = opened(closed)[0].replace(**parts)
+    return closed.replace(jaxpr=jaxpr, consts=constants) if hasattr(closed, "consts") else jaxpr
+
+
+def map_jaxprs(function: Callable[[Any], Any], value: Any) -> Any:
+    """A parameter of an equation, with ``function`` of each jaxpr in it."""
+    if isinstance(value, jex.Jaxpr | jex.ClosedJaxpr):
+        return function(value)
+    if not isinstance(value, tuple | list):
+        return value
+    entries = [map_jaxprs(function, entry) for entry in value]
+    same = all(new is old for new, old in zip(entries, value, strict=True))
+    return value if same else getattr(value, "_make", type(value))(entries)
 
 
 def scan_groups(params: dict[str, Any]) -> tuple[int, int]:
@@ -44,7 +63,8 @@ def split_loop(equation: Any, inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
 def evaluate_equation(equation: Any, *values: Any) -> list[Any]:
     """The outputs of one equation."""
     primitive = equation.primitive
-    outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    with equation.ctx.manager:
+        outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(outputs) if primitive.multiple_results else [outputs]
 
 

@@ -1,5 +1,6 @@
 """Subgradients for users: the tie-breaking one, and ways to bring one's own."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._numerics.arrays import matmul
+from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._objective.function import Objective, check_ties, make_objective
-from jaxbfgs._objective.graph import Graph
-from jaxbfgs._objective.jaxprs import equations, opened
+from jaxbfgs._objective.graph import ORDER, Graph
+from jaxbfgs._objective.jaxprs import CUSTOM_RULES, equations, opened
 from jaxbfgs._objective.layout import as_leaves, leaves_and_layout, leaves_like
 
 
@@ -41,7 +43,12 @@ def value_and_subgradient(
         along = leaves_like(direction, layout, "direction")
         if ties == "random" and key is None:
             raise ValueError('ties="random" needs a key: pass key=jax.random.key(0) in the call.')
-        f, aux, g = _evaluate(make_objective(fun, layout, args, has_aux, ties), leaves, along, key)
+        objective = make_objective(fun, layout, args, has_aux, ties)
+        if not is_traced(*leaves, *objective.operands):
+            objective = objective.differentiated()
+        elif objective.graph.primitives & CUSTOM_RULES:  # the caller may differentiate the result
+            objective = make_objective(fun, layout, args, has_aux, ties, 2 * ORDER)
+        f, aux, g = _evaluate(objective, leaves, along, key)
         return ((f, aux) if has_aux else f), g
 
     return evaluate
@@ -93,9 +100,13 @@ def from_callback(oracle: Callable[..., tuple[Any, Any]]) -> Callable[..., Array
     def call(x: Any, *args: Any) -> tuple[Array, Any]:
         x, args = jax.tree.map(jnp.asarray, (x, args))
         real = jax.ShapeDtypeStruct((), jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype)
-        return _call_back(lambda x, *args: _checked(oracle(x, *args), x), (real, x), x, *args)
+        return _call_back(functools.partial(_checked_call, oracle), (real, x), x, *args)
 
     return with_subgradient(call)
+
+
+def _checked_call(oracle: Callable[..., Any], x: Any, *args: Any) -> tuple[Any, Any]:
+    return _checked(oracle(x, *args), x)
 
 
 def from_jacobian(
@@ -111,21 +122,20 @@ def _call_back(function: Callable[..., Any], like: Any, *inputs: Any) -> Any:
     """``function(*inputs)`` on NumPy arrays, whose outputs have the shapes and types of ``like``."""
     (leaves, tree), (wanted, returned) = jax.tree.flatten(inputs), jax.tree.flatten(like)
     given, wanted = (
-        [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each] for each in (leaves, wanted)
+        tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in (leaves, wanted)
     )
-    x64 = jax.enable_x64.value
-
-    # The data travel as bytes. JAX may call from a thread in which float64 is off, and would then
-    # round them both ways.
-    def on_host(*raw: Any) -> list[np.ndarray]:
-        inputs = jax.tree.unflatten(tree, map(_from_bytes, map(np.asarray, raw), given))
-        with jax.enable_x64(x64):
-            outputs = jax.tree.leaves(function(*inputs))
-        return [_to_bytes(np.asarray(a, s.dtype)) for a, s in zip(outputs, wanted, strict=True)]
-
+    on_host = functools.partial(_on_host, function, tree, given, wanted, jax.enable_x64.value)
     shapes = [jax.ShapeDtypeStruct((s.size * s.dtype.itemsize,), np.uint8) for s in wanted]
     raw = jax.pure_callback(on_host, shapes, *map(_to_bytes, leaves), vmap_method="sequential")
     return jax.tree.unflatten(returned, map(_from_bytes, raw, wanted))
+
+
+def _on_host(function: Any, tree: Any, given: Any, wanted: Any, x64: bool, *raw: Any) -> list[Any]:
+    """The data travel as bytes, since JAX may call from a thread in which float64 is off."""
+    inputs = jax.tree.unflatten(tree, map(_from_bytes, map(np.asarray, raw), given))
+    with jax.enable_x64(x64):
+        outputs = jax.tree.leaves(function(*inputs))
+    return [_to_bytes(np.asarray(a, s.dtype)) for a, s in zip(outputs, wanted, strict=True)]
 
 
 def _to_bytes(array: Any) -> Any:

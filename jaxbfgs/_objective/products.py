@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxbfgs._objective.fingerprint import Key
 from jaxbfgs._objective.graph import Graph
 from jaxbfgs._objective.jaxprs import equations, evaluate_equation, jaxprs_replay, replay
+from jaxbfgs._objective.snapshot import Key
 
 # Longer rows fill the vector registers as they are, and a copy of a larger matrix costs memory.
 _SHORT, _LONG, _LARGEST = 32, 32, 2**23

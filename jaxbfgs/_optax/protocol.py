@@ -46,7 +46,7 @@ def objective_and_point(
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         extra = {name: argument for name, argument in extra.items() if name in list(taken)[1:]}
     layout = layout_for(params)
-    objective = make_objective(_call, layout, (value_fn, extra), ties=ties)
+    objective = make_objective(_call, layout, (value_fn, extra), ties=ties).differentiated()
     f = jnp.asarray(value).astype(layout.dtype).reshape(())
     return objective, Point(flat(layout, params), f, flat(layout, grad, conjugate=True))
 

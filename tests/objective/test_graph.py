@@ -15,7 +15,7 @@ import pytest
 import jaxbfgs
 from jaxbfgs import minimize, minimize_batch, sets
 from jaxbfgs._numerics.caches import checked_once
-from jaxbfgs._objective import fingerprint, function, graph, jaxprs
+from jaxbfgs._objective import function, graph, jaxprs, snapshot
 from jaxbfgs._objective.layout import as_leaves, layout_of
 
 CENTRE = 0.0
@@ -216,7 +216,7 @@ def test_clearing_the_caches_frees_the_data(wrap):
 
 @pytest.mark.core
 def test_the_checks_on_jax_pass_here_and_a_failure_is_logged_once(caplog):
-    assert jaxprs.jaxprs_replay() and fingerprint.fingerprints_tell_apart()
+    assert jaxprs.jaxprs_replay() and snapshot.snapshots_tell_apart()
     broken = checked_once(lambda: {}["renamed"])
     with caplog.at_level(logging.WARNING):
         assert not broken() and not broken()
