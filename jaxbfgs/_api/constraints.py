@@ -12,8 +12,10 @@ from jax import Array
 from jaxbfgs._api.limits import as_box, as_limits
 from jaxbfgs._api.scipy_forms import as_bounds, as_constraint, named
 from jaxbfgs._batch.marks import marked_operands, shape_of
-from jaxbfgs._batch.program import PerTrial
+from jaxbfgs._batch.program import Drawn, PerTrial
+from jaxbfgs._constraints.forms import Constraint
 from jaxbfgs._constraints.problem import Problem, Traced, weighted_violation
+from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._objective.function import Objective, make_objective
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.layout import Layout, layout_of
@@ -36,10 +38,9 @@ def _as_value(name: str, output: Any, layout: Layout) -> Array:
 
 
 def _traced(
-    name: str, given: Any, layout: Layout, args: tuple[Any, ...], trials: int | None
+    name: str, constraint: Constraint, layout: Layout, args: tuple[Any, ...], trials: int | None
 ) -> tuple[Graph, Traced, tuple[int, ...]]:
     """The graph of one constraint, its data with their marks, and the shape of its value."""
-    constraint = as_constraint(name, given, layout)
     if constraint.lower is None and constraint.upper is None:
         raise ValueError(
             f"{name} has no limit. Give it lower, upper or both; upper=0 for g(x) <= 0."
@@ -47,17 +48,37 @@ def _traced(
     finish, shapes = functools.partial(_as_value, name), jax.tree.map(shape_of, args)
     graph, operands = trace(constraint.fun, layout, shapes, finish, f"The fun of {name}")
     shape = graph.jaxpr.outvars[0].aval.shape
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         limits = as_limits(name, (constraint.lower, constraint.upper), shape, trials)
         limits = [limit.astype(layout.dtype) for limit in limits]
     marked = (PerTrial(limit) if limit.shape != shape else limit for limit in limits)
     return graph, Traced(marked_operands(operands, args), *marked), shape
 
 
+def _first_start(x0: list[Any], box: Any, layout: Layout) -> np.ndarray | None:
+    """The start of the first trial, within its bounds, as far as it is known before the run."""
+
+    def known(given: Any, otherwise: float) -> Any:
+        value = given.values if isinstance(given, PerTrial) else given
+        if isinstance(value, Drawn) or is_traced(value):
+            return np.full(layout.size, otherwise, layout.dtype)
+        return np.ravel(value)[: layout.size]
+
+    if not jax.tree_util.treedef_is_leaf(layout.tree) or layout.dtypes[0].kind == "c":
+        return None
+    limits = map(known, box or (-np.inf, np.inf), (-np.inf, np.inf))
+    return np.clip(known(x0[0], 1), *limits).astype(layout.dtype).reshape(layout.shapes[0])
+
+
 def as_problem(
-    objective: Objective, bounds: Any, constraints: Any, args: tuple[Any, ...], trials: int | None
+    objective: Objective,
+    x0: list[Any],
+    bounds: Any,
+    constraints: Any,
+    args: tuple[Any, ...],
+    trials: int | None,
 ) -> Problem | None:
-    """Check and trace both; None if there are neither. In a batch, ``args`` come with their marks."""
+    """Check and trace both; None if there are neither. In a batch, the inputs come with their marks."""
     constraints = named(constraints)
     if bounds is None and not constraints:
         return None
@@ -65,7 +86,11 @@ def as_problem(
     box = None if bounds is None else as_box(as_bounds(bounds, layout), layout, trials)
     # Only the rules for ties evaluate beside the point that they are given.
     confined = None if objective.ties == "autodiff" else box
-    traced = [_traced(name, each, layout, args, trials) for name, each in constraints.items()]
+    start = _first_start(x0, box, layout)
+    traced = [
+        _traced(name, as_constraint(name, each, layout, start), layout, args, trials)
+        for name, each in constraints.items()
+    ]
     objective = dataclasses.replace(objective, box=confined)
     problem = Problem(objective, None, box, tuple(shape for *_, shape in traced))
     if not (used := [each[:2] for each in traced if all(each[2])]):

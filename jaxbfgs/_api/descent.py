@@ -13,6 +13,7 @@ from jaxbfgs._batch import memory
 from jaxbfgs._batch.program import RUNNING, Job, Program
 from jaxbfgs._batch.run import run_one
 from jaxbfgs._numerics.arrays import as_int32, dot, matmul, select
+from jaxbfgs._numerics.checks import allows_transfers
 from jaxbfgs._objective.function import Objective, Point, make_objective
 from jaxbfgs._objective.layout import leaves_and_layout
 
@@ -80,6 +81,7 @@ class _Updating(Program):
         return Descent(state.status == _FOUND, step, state.nit, state.H)
 
 
+@allows_transfers
 def find_descent(
     fun: Callable[..., Any], x: Any, args: Any = (), *, hess_inv0: Any = None, maxiter: Any = None
 ) -> Descent:

@@ -88,14 +88,15 @@ def _for_each_leaf(side: str, limit: Any, layout: Layout) -> list[Any]:
 def _rounded_inward(dtype: Any, lower: Any, upper: Any) -> list[Any]:
     """The limits as numbers of ``dtype`` that lie between them, if there are any."""
     xp: Any = jnp if is_traced(lower, upper) else np
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         near = [limit.astype(dtype) for limit in (lower, upper)]
     if all(limit.dtype == dtype for limit in (lower, upper)):
         return near
 
     def next_to(limit: Any, toward: float) -> Any:
         fixed = jax.lax.stop_gradient(limit) if xp is jnp else limit
-        moved = xp.nextafter(fixed, xp.asarray(toward, dtype))
+        with np.errstate(all="ignore"):  # the neighbour of zero underflows
+            moved = xp.nextafter(fixed, xp.asarray(toward, dtype))
         # The second term is zero, and carries the limit's derivative.
         return moved + jnp.where(jnp.isfinite(fixed), limit - fixed, 0) if xp is jnp else moved
 

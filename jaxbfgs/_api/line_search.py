@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxbfgs._api import inputs
 from jaxbfgs._batch.run import refuse_derivatives
 from jaxbfgs._numerics.arrays import dot, is_finite, select
+from jaxbfgs._numerics.checks import allows_transfers
 from jaxbfgs._objective.function import Objective, Point, make_objective
 from jaxbfgs._objective.layout import leaves_and_layout, leaves_like
 from jaxbfgs._searches.base import FAILED, SEARCHING, Line, LineSearch, Search
@@ -66,6 +67,7 @@ def search_line(
     return select(search.outcome == FAILED, best, found), search
 
 
+@allows_transfers
 def line_search(
     fun: Callable[..., Any],
     x: Any,

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from jaxbfgs._driver.history import Record
 from jaxbfgs._methods.protocol import Method
+from jaxbfgs._numerics.checks import allows_transfers
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -133,6 +134,7 @@ def takes_options(function: Function) -> Function:
     filled, names = defaults(options), [parameter.name for parameter in parameters]
 
     @functools.wraps(function)
+    @allows_transfers
     def call(*args: Any, **given: Any) -> Any:
         for name in given.keys() - names:
             raise TypeError(

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxbfgs._api.limits import as_box
 from jaxbfgs._api.options import Options, defaults
-from jaxbfgs._api.scipy_forms import as_bounds, as_constraint, named
 from jaxbfgs._api.task import build_job
 from jaxbfgs._driver.result import Iteration
 from jaxbfgs._host.stepping import run_in_steps
 from jaxbfgs._methods.baselines import Newton
+from jaxbfgs._numerics.checks import allows_transfers
 from jaxbfgs._objective.layout import leaves_and_layout
 from jaxbfgs._objective.oracles import from_callback
 
@@ -25,6 +24,7 @@ _OPTIONS = [
 ]
 
 
+@allows_transfers
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -46,7 +46,7 @@ def scipy_method(
         args: further arguments of ``fun`` and ``jac``.
         jac: True if ``fun`` returns ``(value, subgradient)``, or a function for the subgradient.
         bounds: as in `minimize`.
-        constraints: as in `minimize`. One that JAX cannot trace needs a function as its ``jac``.
+        constraints: as in `minimize`. One with a function as its ``jac`` may be any Python code.
         callback: ``callback(xk)`` or ``callback(intermediate_result)``; it may raise StopIteration.
         disp: whether to print the result.
         progress: as in `minimize`.
@@ -83,10 +83,6 @@ def scipy_method(
 
     with jax.enable_x64(True):
         leaves, layout = leaves_and_layout(x0, "x0")
-        start = (
-            x0 if bounds is None else np.clip(x0, *as_box(as_bounds(bounds, layout), layout, None))
-        )
-        constraints = [as_constraint(*each, layout, start) for each in named(constraints).items()]
         given |= {"bounds": bounds, "constraints": constraints}
         objective, key = from_callback(oracle) if oracle else traced, given.pop("key", None)
         job = build_job(objective, layout, leaves, (), key, defaults(Options) | given)

@@ -1,7 +1,8 @@
 """Reading bounds and constraints in SciPy's forms, with no need to import SciPy."""
 
+import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -20,6 +21,10 @@ def _is_scipys(value: Any, name: str) -> bool:
     return module is not None and isinstance(value, getattr(module, name))
 
 
+def _as_scalar(limit: Any) -> Any:
+    return limit.reshape(()) if getattr(limit, "size", None) == 1 else limit
+
+
 def as_bounds(bounds: Any, layout: Layout) -> Bounds:
     """``bounds`` in our form. SciPy's limits run over the flattened x."""
     if isinstance(bounds, Bounds):
@@ -29,12 +34,13 @@ def as_bounds(bounds: Any, layout: Layout) -> Bounds:
     else:
         rows = list(bounds) if np.iterable(bounds) and not isinstance(bounds, dict | str) else []
         pairs = [list(row) for row in rows if np.iterable(row)]
-        if len(rows) != layout.size or [len(pair) for pair in pairs] != [2] * layout.size:
+        if len(rows) not in (1, layout.size) or [len(pair) for pair in pairs] != [2] * len(rows):
             raise ValueError(
                 f"bounds must be jaxbfgs.Bounds(lower, upper), SciPy's Bounds, or {layout.size} pairs "
-                f"(lower, upper), one for each unknown; got {bounds!r}."
+                f"(lower, upper), one for each unknown, or a list of one for all; got {bounds!r}."
             )
-        sides = [list(side) for side in zip(*pairs, strict=True)]
+        pairs *= layout.size // len(pairs)
+        sides = [list(map(_as_scalar, side)) for side in zip(*pairs, strict=True)]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in layout.shapes])
 
     def shaped(side: Any) -> Any:
@@ -49,7 +55,7 @@ def as_bounds(bounds: Any, layout: Layout) -> Bounds:
 
 def named(constraints: Any) -> dict[str, Any]:
     """Each of ``constraints``, which may be a single one or None, by its name in messages."""
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, Mapping | str) or not np.iterable(constraints):
         constraints = () if constraints is None else (constraints,)
     return {f"constraints[{index}]": each for index, each in enumerate(constraints)}
 
@@ -58,46 +64,57 @@ def _dense(matrix: Any) -> np.ndarray:
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
 
 
+def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    return fun(x, *args)
+
+
+def _value_and_jacobian(name: str, fun: Any, jac: Any, x: np.ndarray) -> tuple[Any, Any]:
+    value, jacobian = np.asarray(fun(x.copy()), float), _dense(jac(x.copy()))
+    if jacobian.size != value.size * x.size:
+        raise ValueError(
+            f"The jac of {name} must have shape {(value.size, x.size)}; got {jacobian.shape}."
+        )
+    return value, jacobian
+
+
 def _function(name: str, fun: Any, jac: Any, args: Any, start: Any) -> Callable[..., Any]:
-    """As in SciPy it gets only its own ``args``. If JAX cannot trace it, it is called back."""
+    """As in SciPy it gets only its own ``args``. With a ``jac`` it is called back, not traced."""
     if not callable(fun):
         raise TypeError(f"The fun of {name} must be a function; got {fun!r}.")
 
-    def oracle(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, jacobian = np.asarray(fun(x.copy(), *args), float), _dense(jac(x.copy(), *args))
-        if jacobian.size != value.size * x.size:
-            raise ValueError(
-                f"The jac of {name} must have shape {(value.size, x.size)}; got {jacobian.shape}."
-            )
-        return value, jacobian
-
-    def value(x: Any, *_: Any) -> Any:
+    def traced(x: Any, *_: Any) -> Any:
         try:
             return fun(x, *args)
         except Exception as error:
-            if callable(jac) and start is not None:
-                return from_jacobian(oracle, x, oracle(start)[0].shape)
             raise TypeError(
                 f"JAX cannot trace {name} ({type(error).__name__}). Write it with jax.numpy, or give "
-                "it a function as jac and use scipy_method. Finite differences fail at kinks."
+                "it a function as jac. Finite differences fail at kinks."
             ) from error
 
-    return value
+    if not callable(jac) or start is None:
+        return traced
+    value, jacobian = (functools.partial(_with_args, each, args) for each in (fun, jac))
+    oracle = functools.partial(_value_and_jacobian, name, value, jacobian)
+    try:
+        with jax.ensure_compile_time_eval():
+            shape = oracle(start)[0].shape
+    except jax.errors.TracerArrayConversionError:  # it reads values that the caller's JAX traces
+        return traced
+    return lambda x, *_: from_jacobian(oracle, jacobian, x, shape)
 
 
-def as_constraint(name: str, constraint: Any, layout: Layout, start: Any = None) -> Constraint:
+def as_constraint(name: str, constraint: Any, layout: Layout, start: Any) -> Constraint:
     """``constraint``, which messages call ``name``, in our form.
 
-    With a ``start`` at which to learn its shape, it may be NumPy code.
+    If x is one real array, ``start`` is a point at which to learn the shape of NumPy code.
     """
     if isinstance(constraint, Constraint):
         return constraint
-    if isinstance(constraint, dict):
-        kind, keys = str(constraint.get("type")).lower(), {"type", "fun", "jac", "args"}
-        if kind not in ("eq", "ineq") or "fun" not in constraint or constraint.keys() - keys:
+    if isinstance(constraint, Mapping):
+        kind = str(constraint.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in constraint:
             raise ValueError(
-                f'{name} must have a "type" of "eq" or "ineq", a "fun", and at most "jac" and "args" '
-                f"besides; got {constraint!r}."
+                f'{name} must have a "type" of "eq" or "ineq", and a "fun"; got {constraint!r}.'
             )
         own = tuple(constraint.get("args", ()))
         fun = _function(name, constraint["fun"], constraint.get("jac"), own, start)
@@ -111,7 +128,8 @@ def as_constraint(name: str, constraint: Any, layout: Layout, start: Any = None)
             f"{name} must be jaxbfgs.Constraint(fun, lower, upper), or one of SciPy's: a "
             f"LinearConstraint, a NonlinearConstraint or a dict; got {constraint!r}."
         )
-    if np.any(constraint.keep_feasible):
+    # As in SciPy, keep_feasible means nothing for an equality.
+    if np.any(constraint.keep_feasible & np.not_equal(constraint.lb, constraint.ub)):
         raise ValueError(
             f"{name} has keep_feasible set, but only bounds hold at every evaluation. Leave it out."
         )

@@ -16,7 +16,7 @@ from jaxbfgs._batch import memory
 from jaxbfgs._batch.marks import mark_args, marked_operands, per_trial, shape_of
 from jaxbfgs._batch.program import Job, PerTrial
 from jaxbfgs._batch.run import run_many, run_one
-from jaxbfgs._numerics.checks import require_count
+from jaxbfgs._numerics.checks import allows_transfers, require_count
 from jaxbfgs._objective.function import as_args
 from jaxbfgs._objective.graph import is_data, trace
 from jaxbfgs._objective.layout import Layout, layout_of
@@ -26,6 +26,7 @@ from jaxbfgs._separation.result import Separation
 
 
 @takes_options
+@allows_transfers
 def separate(
     convex_set: sets.ConvexSet, method: str = "auto", **options: Unpack[SeparationOptions]
 ) -> Separation:
@@ -47,6 +48,7 @@ def separate(
 
 
 @takes_options
+@allows_transfers
 def separate_batch(
     convex_set: sets.ConvexSet,
     method: str = "auto",

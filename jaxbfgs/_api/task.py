@@ -82,14 +82,16 @@ def build_job(
     key = inputs.as_key_data(key)
     key = mark("key", key, 1) if method.is_random or ties == "random" else None
     shares_key = trials is not None and key is not None and not isinstance(key, PerTrial)
-    number = PerTrial(np.arange(trials or 0, dtype=np.int32)) if shares_key else None
 
     square = layout.size**2 if keep_hess_inv and method.has_matrix else 0
     result = layout.dtype.itemsize * (2 * layout.size + square + 4) + recorded
     result += memory.size_of([value.aval for value in objective.graph.jaxpr.outvars])
+    if trials is not None:
+        memory.require_batch(lane, trials * result // jax.process_count(), trials)
+    number = PerTrial(np.arange(trials or 0, dtype=np.int32)) if shares_key else None
     task = Task(x0, objective, method, settings, matrix, key, number)
     program: Any = Driver(record, keep_hess_inv)
-    problem = as_problem(objective, options["bounds"], options["constraints"], args, trials)
+    problem = as_problem(objective, x0, options["bounds"], options["constraints"], args, trials)
     if problem is not None:
         if isinstance(method, Newton):
             raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")

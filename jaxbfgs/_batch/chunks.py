@@ -18,7 +18,7 @@ from jaxbfgs._batch.kernels import (
 )
 from jaxbfgs._batch.program import Batch, Program, padded_rows
 from jaxbfgs._numerics.caches import cached
-from jaxbfgs._numerics.checks import is_key, unchecked_nans
+from jaxbfgs._numerics.checks import allows_transfers, is_key, unchecked_nans
 
 _CHUNK_BYTES = 2**24
 
@@ -58,6 +58,7 @@ def run_in_chunks(
     outputs = [_aligned((trials, *shape.shape[1:]), shape.dtype) for shape in shapes]
     x64 = jax.enable_x64.value
 
+    @allows_transfers
     def work(chunk: range) -> None:
         # The caller may have set float64 for its own thread only.
         with jax.enable_x64(x64), unchecked_nans():

@@ -1,8 +1,10 @@
 """How much memory there is, and refusing work that cannot fit."""
 
+import contextlib
 import functools
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,28 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 _UNKNOWN = 64 * 2**30
 
 
-@functools.cache
 def limit() -> int:
     """The bytes of the default device: an accelerator's own, or this process's share of the host."""
+    limits = [_of_device()]
+    with contextlib.suppress(ImportError):  # Windows has no ulimit
+        import resource  # noqa: PLC0415
+
+        for kind, field in ((resource.RLIMIT_DATA, "VmData"), (resource.RLIMIT_AS, "VmSize")):
+            allowed = resource.getrlimit(kind)[0]
+            if allowed != resource.RLIM_INFINITY and jax.default_backend() == "cpu":
+                limits.append(max(allowed - _in_use(field), 0))
+    return min(limits)
+
+
+def _in_use(field: str) -> int:
+    """The bytes that count against a ``ulimit`` already, where the system tells."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(rf"{field}:\s*(\d+) kB", status.read_text())
+    return 1024 * int(found[1]) if found else 0
+
+
+@functools.cache
+def _of_device() -> int:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return int(statistics["bytes_limit"])
@@ -40,3 +61,9 @@ def require(needed: int, what: str, cure: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
             f"and the limit here is {limit() / 1e9:,.1f} GB. {cure}"
         )
+
+
+def require_batch(lane_bytes: int, result_bytes: int, trials: int) -> None:
+    """Raise ValueError if a running trial and the results of all cannot fit."""
+    cure = "Run fewer trials in each call, or ask for less: a shorter history, no keep_hess_inv."
+    require(lane_bytes + result_bytes, f"A batch of {trials:,} trials", cure)

@@ -81,11 +81,8 @@ def run_many(
     """All trials. ``draw`` maps a trial's number to the leaves that are marked as `Drawn`."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None; got {mesh!r}.")
-    memory.require(
-        job.lane_bytes + trials * job.result_bytes // (1 if mesh is None else jax.process_count()),
-        f"A batch of {trials:,} trials",
-        "Run fewer trials in each call, or ask for less: a shorter history, no keep_hess_inv.",
-    )
+    processes = 1 if mesh is None else jax.process_count()
+    memory.require_batch(job.lane_bytes, trials * job.result_bytes // processes, trials)
     program, batch = job.program, Batch.of(job.task, draw)
     width = _width(job, engine, batch)
     # Under jit even an operation on no inputs is traced.

@@ -9,6 +9,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ import numpy as np
 from jaxbfgs import problems
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.trials import random_trials
+from jaxbfgs._batch import memory
 from jaxbfgs._cli import export
 from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import METHODS
 
 _PLOTTED_TRIALS = 200
+_BYTES_AN_UNKNOWN = 96  # no method runs with less
 _NEGATIVE = re.compile(r"-(inf(inity)?|[\d.]+(e[-+]?\d+)?)", re.IGNORECASE)
 
 
@@ -96,7 +99,7 @@ def _load_function(text: str) -> Callable[..., Any]:
     sys.path.insert(0, str(path.resolve().parent))  # as when the file is run, for its own imports
     try:
         module_spec.loader.exec_module(module)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
     if not callable(getattr(module, name, None)):
         defined = [
@@ -156,6 +159,12 @@ def _trials(options: argparse.Namespace) -> None:
     _check_output("--plot", options.plot, (".png", ".pdf", ".svg"), options.force)
     if options.plot:  # so that a missing matplotlib shows before the run
         importlib.import_module("jaxbfgs.plots")
+    if not -(2**63) <= options.seed < 2**63:
+        raise ValueError(f"--seed must be from -2**63 to 2**63 - 1; got {options.seed}.")
+    if options.dim is not None:
+        memory.require(
+            _BYTES_AN_UNKNOWN * options.dim, f"--dim {options.dim}", "Give a smaller one."
+        )
     _use_cache(not options.no_cache)
     problem = _load_problem(options.problem, options.dim)
     settings = {
@@ -164,10 +173,13 @@ def _trials(options: argparse.Namespace) -> None:
 
     def run(trials: int, history: int = 0) -> tuple[Result, float]:
         began, key = time.perf_counter(), jax.random.key(options.seed)
-        results = random_trials(
-            key, problem.fun, problem.x0, trials, problem.args, history=history, **settings
-        )
-        return jax.block_until_ready(results), time.perf_counter() - began
+        inputs = key, problem.fun, problem.x0, trials, problem.args
+        # Python sees Ctrl-C only between calls, so this thread waits while another compiles.
+        results = ThreadPoolExecutor(1).submit(random_trials, *inputs, history=history, **settings)
+        try:
+            return jax.block_until_ready(results.result()), time.perf_counter() - began
+        except SystemExit as error:
+            raise ValueError(f"The problem called sys.exit({error.code!r}) in the run.") from None
 
     results, seconds = run(options.trials)
     title = f"{options.problem}, n = {problem.x0.size}, {options.method}, {results.fun.dtype}"
@@ -198,6 +210,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _trials(options)
     except (ValueError, TypeError, IndexError, ImportError, OSError) as error:
         parser.exit(2, f"jaxbfgs: error: {error}\n")
+    except (MemoryError, OverflowError) as error:
+        parser.exit(2, f"jaxbfgs: error: a number is too large ({error}). Give a smaller one.\n")
     except KeyboardInterrupt:
         print("jaxbfgs: interrupted", file=sys.stderr, flush=True)
         sys.stdout.flush()

@@ -18,7 +18,6 @@ from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import (
     Run,
-    Scales,
     Support,
     Task,
     count_iteration,
@@ -53,7 +52,7 @@ class ConstrainedDriver(Program):
 
         run = jax.tree.map(jnp.zeros_like, jax.eval_shape(example, task, notes))
         tally = run.tally._replace(notes=notes._replace(incumbent=run.tally.aux))
-        scales = Scales(x0, run.scales.top, run.scales.slopes)
+        scales = run.scales._replace(start=x0)
         return run._replace(status=as_int32(PAUSED), tally=tally, scales=scales)
 
     def _start_at(self, inner: Task, point: Point, aux: Any) -> Run:

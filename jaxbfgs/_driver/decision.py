@@ -9,6 +9,7 @@ A run is reviewed when its method fails or gains little. In order:
 | a certificate, but a flat direction falls or curves | restart from there |
 | no certificate, and the method still gains | go on |
 | no certificate, and it does not | restart; after too many that gain nothing, stop: `STALLED` |
+| a reason to stop, but only rounding has ended the descent | stop: `UNBOUNDED` |
 """
 
 from typing import NamedTuple
@@ -123,6 +124,7 @@ class _Finding(NamedTuple):
     is_new: Array  # whether no earlier certificate covered the point
     stuck: Array  # whether there is no certificate, and no hope in the method as it is
     resolution: Array  # the least gain that counts
+    divergence: probes.Divergence
 
 
 def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, _Finding]:
@@ -135,7 +137,7 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
     most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
     allowed = jnp.where(stuck & task.method.safeguards, most, run.nit // _RAY_INTERVAL)
 
-    run, limits = probes.check_gradient(task, run, limits, active)
+    run, limits, divergence = probes.check_centre(task, run, limits, active)
     wide = limits._replace(gap=reviews.widening * limits.gap)
     pivots = effort.pivots_allowed(task, run)
     rays = _LEAST_RAYS + allowed
@@ -164,14 +166,15 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
     # A method that gains less than the probes do is as good as stuck.
     stuck = active & ~proved & (stuck | (progress < before - run.tally.best.f))
     limits = limits.with_slopes(attempt.slopes)
-    return run, _Finding(limits, attempt, active & proved, is_new, stuck, resolution)
+    return run, _Finding(limits, attempt, active & proved, is_new, stuck, resolution, divergence)
 
 
 def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
     """Run the stopping test, and decide by the table above."""
-    run, (limits, attempt, proved, is_new, stuck, resolution) = _certify(task, run, limits, active)
+    run, finding = _certify(task, run, limits, active)
+    limits, attempt, proved, is_new, stuck, resolution, divergence = finding
     if not task.method.safeguards:
-        return _conclude(task, run, proved, run.failed)
+        return _conclude(task, run, proved, run.failed, divergence)
 
     free: Flag = True
     flat = probes.flat_coordinates(limits, attempt.slopes)
@@ -190,7 +193,7 @@ def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
     failures = jnp.where(gained, 0, run.reviews.failures + 1)
     failures = jnp.where(stuck, failures, run.reviews.failures)
     run = run._replace(tally=flats.tally, reviews=run.reviews._replace(failures=failures))
-    run = _conclude(task, run, stationary, stuck & (failures > task.method.stages + 1))
+    run = _conclude(task, run, stationary, stuck & (failures > task.method.stages + 1), divergence)
 
     def restart(run: Run) -> Run:
         # From a kink itself the first search would fail, so with no way down, step off it.
@@ -202,13 +205,16 @@ def _test(task: Task, run: Run, limits: Limits, active: Array) -> Run:
     return lax.cond((run.status == RUNNING) & (stuck | proved), restart, lambda run: run, run)
 
 
-def _conclude(task: Task, run: Run, stationary: Array, gives_up: Array) -> Run:
+def _conclude(
+    task: Task, run: Run, stationary: Array, gives_up: Array, divergence: probes.Divergence
+) -> Run:
     """The run with its status after a test."""
     best = run.tally.best
     stalled = jnp.where(is_finite(best.g), as_int32(Status.STALLED), as_int32(Status.NONFINITE))
+    gives_up, stationary = gives_up | stationary, stationary & ~divergence.possible
     status = imposed_status(task, run, jnp.where(gives_up, stalled, RUNNING))
     diverged = max_abs(best.x) > divergence_factor(best) * jnp.maximum(max_abs(run.scales.start), 1)
-    status = jnp.where(diverged, as_int32(Status.UNBOUNDED), status)
+    status = jnp.where(diverged | gives_up & divergence.found, as_int32(Status.UNBOUNDED), status)
     status = jnp.where(stationary, as_int32(Status.STATIONARY), status)
     return run._replace(status=status, failed=jnp.asarray(False))
 

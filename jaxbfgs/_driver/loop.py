@@ -47,7 +47,7 @@ class Driver(Program):
     def start_at(self, task: Task, point: Point, aux: object) -> Run:
         """The state of a run whose first evaluation gave ``point``."""
         method = task.solver
-        scales = Scales(point.x, point.f, jnp.zeros_like(point.x)).with_slope(point.g)
+        scales = Scales(point.x, point.f, jnp.zeros_like(point.x), point.f).with_slope(point.g)
         radius = scales.radius(point.x)
         length = _first_length(point, radius, task.objective.layout.eps)
         state = method.init(task.context(), point, length)

@@ -1,6 +1,7 @@
 """The evaluations by which the stopping test checks its evidence.
 
-- `check_gradient`: whether autodiff's gradient at the best point can be trusted.
+- `check_centre`: whether autodiff's gradient at the best point can be trusted, and whether the run
+  has only run out of digits on its way to minus infinity.
 - `search_flats`: a way down where gradients say nothing, as on a plateau or at a saddle.
 """
 
@@ -22,6 +23,7 @@ from jaxbfgs._driver.state import (
 )
 from jaxbfgs._numerics.arrays import (
     as_int32,
+    dot,
     generic_vector,
     get_row,
     max_abs,
@@ -35,37 +37,62 @@ _FLAT_REACH = 1e6
 _RETRIES = 4
 # A probe for a saddle aims at a rise of this many gaps: enough for a method to notice a way down.
 _SADDLE_RISE = 100
+_BEYOND = 3  # the last step of `check_centre`, after its two sides
 
 
-def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, Limits]:
+class Divergence(NamedTuple):
+    """What lies beyond a point at which rounding has stopped a long descent."""
+
+    possible: Array  # the function does not clearly rise there
+    found: Array  # and it is finite
+
+
+def check_centre(
+    task: Task, run: Run, limits: Limits, active: Array
+) -> tuple[Run, Limits, Divergence]:
     """The run and the limits with a true subgradient at the centre, and no sample in doubt.
 
     Exactly on a kink autodiff may give NaN, or a vector that is no subgradient at all. A true one
     lies between the gradients a few roundings to either side.
+
+    Far down a valley with no end, the rounding of x becomes wider than the valley. The gradients
+    of its walls then hide its slope, and cancel. So where f has fallen by more than its first size
+    and rounding hides what is near, one more point, as far again from the start, must show a rise.
     """
     centre = limits.centre
     offset = limits.rounding * generic_vector(centre.x.size, centre.x.dtype)
     # So short a move changes a smooth gradient by far less than a quarter of its digits.
     margin = limits.eps**0.25 * limits.slopes
-    Carry = tuple[Tally, Array, Point, Point]
+    path, first_value = centre.x - run.scales.start, run.scales.first
+    Carry = tuple[Tally, Array, Point, Point, Divergence]
 
     def is_between(one: Point, other: Point) -> Array:
         below, above = jnp.fmin(one.g, other.g) - centre.g, centre.g - jnp.fmax(one.g, other.g)
         return max_abs(jnp.maximum(jnp.maximum(below, above), 0) / margin) <= 1
 
+    def wants_side(sides: Array, first: Point, second: Point) -> Array:
+        return (sides == 0) | (sides == 1) & ~is_between(first, second)
+
     def undecided(carry: Carry) -> Array:
-        tally, sides, *found = carry
-        wanted = (sides == 0) | (sides == 1) & ~is_between(*found)
-        return active & wanted & may_evaluate(task, tally)
+        tally, sides, first, second, _ = carry
+        hidden = dot(jnp.fmax(jnp.abs(first.g), limits.steepest), limits.rounding) > limits.nearby
+        far = hidden & (first_value - centre.f > 1 + jnp.abs(first_value)) & (sides < _BEYOND)
+        return active & (wants_side(sides, first, second) | far) & may_evaluate(task, tally)
 
-    def try_side(carry: Carry) -> Carry:
-        tally, sides, first, _ = carry
-        move = jnp.where(sides == 0, offset, -offset)
+    def try_point(carry: Carry) -> Carry:
+        tally, sides, first, second, _ = carry
+        is_side = wants_side(sides, first, second)
+        move = jnp.where(is_side, jnp.where(sides == 0, offset, -offset), path)
         tally, point = evaluate_and_count(task, tally, centre.x + move, move)
-        return tally, sides + 1, select(sides == 0, point, first), point
+        finite = is_finite_point(point)
+        rises = finite & (dot(point.g, path) > dot(jnp.abs(point.g), limits.rounding))
+        divergence = Divergence(~is_side & ~rises, ~is_side & ~rises & finite)
+        first, second = select(sides == 0, point, first), select(is_side, point, second)
+        return tally, jnp.where(is_side, sides + 1, _BEYOND), first, second, divergence
 
-    start = run.tally, as_int32(0), centre, centre
-    tally, _, first, second = lax.while_loop(undecided, try_side, start)
+    no = jnp.asarray(False)
+    start = run.tally, as_int32(0), centre, centre, Divergence(no, no)
+    tally, _, first, second, divergence = lax.while_loop(undecided, try_point, start)
     beside = select(is_finite_point(first), first, second)
     replaced = ~is_between(first, second) & is_finite_point(beside)
     centre = centre._replace(g=jnp.where(replaced, beside.g, centre.g))
@@ -74,7 +101,7 @@ def check_gradient(task: Task, run: Run, limits: Limits, active: Array) -> tuple
     samples = samples.add(second, active & replaced).add(centre, active)
     best = select(tally.best.f == centre.f, centre, tally.best)
     run = run._replace(tally=tally._replace(best=best), samples=samples)
-    return run, limits._replace(centre=centre)
+    return run, limits._replace(centre=centre), divergence
 
 
 class Flats(NamedTuple):

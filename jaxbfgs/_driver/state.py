@@ -95,6 +95,7 @@ class Scales(NamedTuple):
     start: Array
     top: Array  # the highest value at a start or restart
     slopes: Array  # for each coordinate, the steepest slope met at values like the present ones
+    first: Array  # the value at the start
 
     def extent(self, x: Array) -> Array:
         """For each coordinate, its size or its distance from the start, whichever is more."""

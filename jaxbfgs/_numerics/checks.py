@@ -2,10 +2,17 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def allows_transfers(function: Function) -> Function:
+    """For a function that moves its own data between host and device, whatever JAX's guard says."""
+    return jax.transfer_guard("allow")(function)  # type: ignore[no-any-return]
 
 
 def is_traced(*values: Any) -> bool:

@@ -48,7 +48,8 @@ def _compared(jaxpr: Any) -> set[Any]:
 
 def _with_barriers(closed: Any, barrier: Any, inner: Callable[[Any], Any]) -> Any:
     jaxpr, constants = opened(closed)
-    compared, stored, equations = _compared(jaxpr), {}, []
+    compared, equations = _compared(jaxpr), []
+    stored: dict[Any, Any] = {}
 
     def read(atoms: Any) -> list[Any]:
         return [atom if isinstance(atom, jex.Literal) else stored.get(atom, atom) for atom in atoms]

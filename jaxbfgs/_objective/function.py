@@ -159,9 +159,9 @@ class _Differentiated(Objective):
         return self.graph.size
 
     def _toward(self, x: Array, direction: Array) -> tuple[Array, Any, Array]:
-        rows = x, direction, *(self.box or (-jnp.inf, jnp.inf))
-        rows = x if self.ties == "autodiff" else jnp.stack(jnp.broadcast_arrays(*rows))
-        return self.graph(rows, self.operands)  # type: ignore[no-any-return]
+        if self.ties != "autodiff":
+            x = jnp.stack(jnp.broadcast_arrays(x, direction, *(self.box or (-jnp.inf, jnp.inf))))
+        return self.graph(x, self.operands)
 
     def _autodiff(self, x: Array) -> tuple[tuple[Array, Any], Array]:
         raise TypeError("A differentiated objective has no second derivative.")

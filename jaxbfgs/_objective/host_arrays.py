@@ -33,12 +33,15 @@ def refresh(*lists: list[Any]) -> None:
     copies = []
     for constants in lists:
         for index in range(len(constants)):
-            if isinstance(constants[index], np.ndarray) and type(constants[index]) is not np.ndarray:
+            if (
+                isinstance(constants[index], np.ndarray)
+                and type(constants[index]) is not np.ndarray
+            ):
                 copies.append((weakref.ref(constants[index]), constants, index))
                 constants[index] = np.asarray(constants[index])
 
     @functools.cache
-    def candidates() -> list[np.ndarray]:
+    def candidates() -> list[Any]:
         # JAX refers to each source weakly, and the collector knows all weak references.
         referred = (each() for each in gc.get_objects() if type(each) is weakref.ref)
         return [each for each in referred if issubclass(type(each), np.ndarray)]

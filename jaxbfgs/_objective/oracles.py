@@ -110,19 +110,36 @@ def _checked_call(oracle: Callable[..., Any], x: Any, *args: Any) -> tuple[Any, 
 
 
 def from_jacobian(
-    oracle: Callable[..., tuple[Any, Any]], x: Array, shape: tuple[int, ...]
+    oracle: Callable[..., tuple[Any, Any]], jac: Callable[[Array], Any], x: Array, shape: Any
 ) -> Array:
-    """An array of ``shape`` from NumPy code ``x -> (value, Jacobian)``, for a vector ``x``."""
+    """An array of ``shape`` from NumPy code ``oracle(x) -> (value, Jacobian)``.
+
+    Only a second derivative traces anything, and that is ``jac``, the Jacobian alone.
+    """
     like = [jax.ShapeDtypeStruct(each, x.dtype) for each in (shape, (*shape, x.size))]
-    value, jacobian = _call_back(oracle, like, jax.lax.stop_gradient(x))
-    return value + matmul(jacobian, x - jax.lax.stop_gradient(x))
+    both: Any = jax.custom_jvp(lambda x: tuple(_call_back(oracle, like, x)))
+    value: Any = jax.custom_jvp(lambda x: _call_back(oracle, like, x)[0])
+
+    def first(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, jacobian = both(*primals)
+        return value, matmul(jacobian, tangents[0].ravel())
+
+    def second(primals: Any, tangents: Any) -> Any:
+        value, jacobian = both(*primals)
+        curved = jax.jvp(lambda x: jnp.asarray(jac(x), x.dtype), primals, tangents)[1]
+        slope = matmul(jacobian, tangents[0].ravel())
+        return (value, jacobian), (slope, curved.reshape(jacobian.shape))
+
+    value.defjvp(first)
+    both.defjvp(second, symbolic_zeros=True)  # a snapshot never traces such a rule
+    return value(x)  # type: ignore[no-any-return]
 
 
 def _call_back(function: Callable[..., Any], like: Any, *inputs: Any) -> Any:
     """``function(*inputs)`` on NumPy arrays, whose outputs have the shapes and types of ``like``."""
-    (leaves, tree), (wanted, returned) = jax.tree.flatten(inputs), jax.tree.flatten(like)
+    (leaves, tree), (outputs, returned) = jax.tree.flatten(inputs), jax.tree.flatten(like)
     given, wanted = (
-        tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in (leaves, wanted)
+        tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in (leaves, outputs)
     )
     on_host = functools.partial(_on_host, function, tree, given, wanted, jax.enable_x64.value)
     shapes = [jax.ShapeDtypeStruct((s.size * s.dtype.itemsize,), np.uint8) for s in wanted]

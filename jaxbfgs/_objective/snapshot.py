@@ -184,13 +184,17 @@ def _describe(value: Any, called: bool = False) -> Any:
     if isinstance(value, types.FunctionType) and (called or _is_of_jax(value)):
         # A user's variable may be assigned again, so it must be the same variable.
         is_ours = _is_of_jax(types.SimpleNamespace(__module__=value.__globals__.get("__name__")))
-        cells = (held(c.cell_contents) if is_ours else _ByIdentity(c) for c in value.__closure__ or ())
+        cells = (
+            held(c.cell_contents) if is_ours else _ByIdentity(c) for c in value.__closure__ or ()
+        )
         defaults = each([*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()])
         return _ByIdentity(value.__code__), _ByIdentity(value.__globals__), defaults, *cells
     if type(value) is functools.partial:
         return each([value.func, value.args, *value.keywords.items()])
     if called and isinstance(value, types.MethodType | types.BuiltinMethodType):
-        return _ByIdentity(value.__self__), _describe(getattr(value, "__func__", value.__name__), True)
+        return _ByIdentity(value.__self__), _describe(
+            getattr(value, "__func__", value.__name__), True
+        )
     if _is_of_jax(type(value)) and not isinstance(value, Array | np.ndarray):
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         parts = {f.name: getattr(value, f.name) for f in fields} or getattr(value, "__dict__", None)

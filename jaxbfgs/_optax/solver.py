@@ -20,6 +20,7 @@ from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._methods.line import LineMethod
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._numerics.arrays import as_int32, dot, select
+from jaxbfgs._objective.comparisons import EXTREMA
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 
@@ -79,7 +80,7 @@ class Progress(NamedTuple):
             nit=self.nit,
             state=self.method,
             tally=run.tally._replace(nfev=self.nfev),
-            scales=Scales(self.start, self.top, self.slopes),
+            scales=Scales(self.start, self.top, self.slopes, self.top),
         )
 
 
@@ -150,6 +151,13 @@ def as_optax(
 
 def _continued(task: Task, state: OptaxState, point: Point) -> Run:
     """The stored run; or, if the point or the loss is not the one it left, a run from the new one."""
+    noise = 64 * task.objective.eps * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
+    noise = jnp.where(jnp.isnan(noise), 0, noise)
+    same = jnp.all(point.x == state.position) & (jnp.abs(point.f - state.value) <= noise)
+    if task.objective.graph.primitives & EXTREMA:
+        # The caller's autodiff may have lost the active piece, as `comparisons` explains.
+        g = lax.cond(same, lambda: point.g, lambda: task.objective.evaluate(point.x, -point.g)[0].g)
+        point = point._replace(g=g)
     fresh = _DRIVER.start_at(task, point, None)
     structure: Any = jax.tree.structure(Progress.of(fresh))
     if len(state.solver) != structure.num_leaves:
@@ -163,8 +171,6 @@ def _continued(task: Task, state: OptaxState, point: Point) -> Run:
     resumed = task.solver.resume(task.context(), stored.state, point)
     # The metric of a run that has ended is collapsed or broken, and is better forgotten.
     fresh = fresh._replace(state=select((state.count > 0) & going, resumed, fresh.state))
-    noise = 64 * task.objective.eps * (jnp.abs(point.f) + dot(jnp.abs(point.g), jnp.abs(point.x)))
-    same = jnp.all(point.x == state.position) & (jnp.abs(point.f - state.value) <= noise)
     return select(same, stored, fresh)
 
 

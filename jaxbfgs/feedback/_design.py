@@ -24,6 +24,7 @@ def _as_key(key: Any) -> Array:
     raise TypeError(f"key must be one random key, such as jax.random.key(0); got {key!r}.")
 
 
+@jax.transfer_guard("allow")
 def design(
     plant: Any,
     order: int = 0,

@@ -112,7 +112,7 @@ def is_from_control(system: Any) -> bool:
 
 def for_control(controller: Controller) -> Any:
     """As a system of python-control, which the caller has."""
-    return importlib.import_module("control").ss(*controller)
+    return importlib.import_module("control").ss(*controller, dt=0)
 
 
 def state_space(name: str, system: Any) -> Controller | None:
