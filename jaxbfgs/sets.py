@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxbfgs._numerics.arrays import argmax, as_int32, dot, get_row, matmul, unit
+from jaxbfgs._numerics.arrays import argmax, as_int32, dot, get_row, matmul, norm, unit
 from jaxbfgs._numerics.checks import require, require_count
 from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.graph import Graph
@@ -22,10 +22,16 @@ from jaxbfgs._objective.layout import as_inexact
 __all__ = ["Ball", "Ellipsoid", "Oracle", "Polytope", "Segment"]
 
 
+def _rounding(terms: Array, direction: Array) -> Array:
+    """The most by which rounding changes a product of ``direction`` and entries of size ``terms``."""
+    return (direction.size + 2) * jnp.finfo(terms.dtype).eps * matmul(terms, jnp.abs(direction))
+
+
 class ConvexSet:
     """A set known through linear optimization."""
 
     ranks: ClassVar[dict[str, int]] = {}  # of its arrays, without a batch axis
+    _positions: ClassVar[tuple[str, ...]] = ()  # those of them that move with the set
     __array_ufunc__ = None  # so that ``array - set`` comes to __rsub__
 
     def __post_init__(self) -> None:
@@ -56,6 +62,14 @@ class ConvexSet:
         """A point of the set that minimizes the product with ``direction``, and its label."""
         raise NotImplementedError
 
+    def _sizes(self) -> Array:
+        """For each coordinate, about the largest magnitude that it takes in the set."""
+        raise NotImplementedError
+
+    def _floor(self, direction: Array) -> Array:
+        """A number below every product with ``direction``, whatever `lowest` rounded."""
+        return dot(self.lowest(direction)[0], direction) - _rounding(self._sizes(), direction)
+
     def __sub__(self, other: Any) -> "ConvexSet":
         return Difference(self, other if isinstance(other, ConvexSet) else Ball(other, 0.0))
 
@@ -69,10 +83,17 @@ class Polytope(ConvexSet):
 
     points: Any
     ranks: ClassVar[dict[str, int]] = {"points": 2}
+    _positions: ClassVar[tuple[str, ...]] = ("points",)
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
         index = argmax(-matmul(self.points, direction))
         return get_row(self.points, index), index
+
+    def _sizes(self) -> Array:
+        return jnp.abs(self.points).max(axis=0)
+
+    def _floor(self, direction: Array) -> Array:
+        return jnp.min(matmul(self.points, direction) - _rounding(jnp.abs(self.points), direction))
 
 
 @pytree_dataclass
@@ -82,9 +103,16 @@ class Segment(ConvexSet):
     start: Any
     end: Any
     ranks: ClassVar[dict[str, int]] = {"start": 1, "end": 1}
+    _positions: ClassVar[tuple[str, ...]] = ("start", "end")
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
         return Polytope(jnp.stack([self.start, self.end])).lowest(direction)
+
+    def _sizes(self) -> Array:
+        return jnp.maximum(jnp.abs(self.start), jnp.abs(self.end))
+
+    def _floor(self, direction: Array) -> Array:
+        return Polytope(jnp.stack([self.start, self.end]))._floor(direction)
 
 
 @pytree_dataclass
@@ -94,12 +122,16 @@ class Ellipsoid(ConvexSet):
     matrix: Any
     center: Any
     ranks: ClassVar[dict[str, int]] = {"matrix": 2, "center": 1}
+    _positions: ClassVar[tuple[str, ...]] = ("center",)
 
     def _dimensions(self) -> list[int]:
         return [self.matrix.shape[-2], self.center.shape[-1]]
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
         return self.center - matmul(self.matrix, unit(matmul(direction, self.matrix))), as_int32(0)
+
+    def _sizes(self) -> Array:
+        return jnp.abs(self.center) + jax.vmap(norm)(self.matrix)
 
 
 @pytree_dataclass
@@ -109,6 +141,7 @@ class Ball(ConvexSet):
     center: Any
     radius: Any = 1.0
     ranks: ClassVar[dict[str, int]] = {"center": 1, "radius": 0}
+    _positions: ClassVar[tuple[str, ...]] = ("center",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -118,6 +151,9 @@ class Ball(ConvexSet):
 
     def lowest(self, direction: Array) -> tuple[Array, Array]:
         return self.center - self.radius * unit(direction), as_int32(0)
+
+    def _sizes(self) -> Array:
+        return jnp.abs(self.center) + self.radius
 
 
 @pytree_dataclass
@@ -130,8 +166,37 @@ class Difference(ConvexSet):
     def _dimensions(self) -> list[int]:
         return [self.first.size, self.second.size]
 
+    def _centred(self) -> list[ConvexSet]:
+        """Both sets, moved alike so that a common offset costs no digits where they may meet."""
+        parts = [self.first, self.second]
+        if not all(part._positions for part in parts):
+            return parts
+        rows = [jnp.vstack([getattr(part, name) for name in part._positions]) for part in parts]
+        low = jnp.maximum(*(each.min(axis=0) for each in rows))
+        high = jnp.minimum(*(each.max(axis=0) for each in rows))
+        origin = jnp.clip(0, jnp.minimum(low, high), jnp.maximum(low, high))
+
+        def moved(part: ConvexSet) -> ConvexSet:
+            def move(path: Any, array: Array) -> Array:
+                shift = (
+                    jnp.broadcast_to(origin, array.shape) if path[0].name in part._positions else 0
+                )
+                return array - shift
+
+            return jax.tree.map_with_path(move, part)
+
+        return list(map(moved, parts))
+
     def lowest(self, direction: Array) -> tuple[Array, Array]:
-        return self.first.lowest(direction)[0] - self.second.lowest(-direction)[0], as_int32(0)
+        first, second = self._centred()
+        return first.lowest(direction)[0] - second.lowest(-direction)[0], as_int32(0)
+
+    def _sizes(self) -> Array:
+        return jnp.add(*(part._sizes() for part in self._centred()))
+
+    def _floor(self, direction: Array) -> Array:
+        first, second = self._centred()
+        return first._floor(direction) + second._floor(-direction)
 
 
 @pytree_dataclass
@@ -200,3 +265,17 @@ class TracedOracle(ConvexSet):
             ), as_int32(0)
         a, b = self.graph(direction, self.operands), self.graph(-direction, self.operands)
         return jnp.where(dot(a - b, direction) > 0, b, a), as_int32(0)
+
+    def _sizes(self) -> Array:
+        axes = lax.iota(jnp.int32, self.size)
+
+        def along(step: Array) -> Array:
+            direction = jnp.where(axes == step // 2, 1 - 2 * (step % 2), 0).astype(dtype)
+            return jnp.abs(dot(self.lowest(direction)[0], direction))
+
+        dtype = self.graph.jaxpr.outvars[0].aval.dtype
+        return lax.map(along, lax.iota(jnp.int32, 2 * self.size)).reshape(-1, 2).max(axis=1)
+
+    def _floor(self, direction: Array) -> Array:
+        point = self.lowest(direction)[0]
+        return dot(point, direction) - _rounding(jnp.abs(point), direction)

@@ -99,7 +99,7 @@ class SeparationOptions(TypedDict, total=False):
         Option(
             None,
             "how near zero counts as containing it, relative to the lengths of the points that show "
-            "it: by default 1.8e-12 in float64 and 6.4e-6 in float32. With 0, never.",
+            "it: by default 2 sqrt(n + 1) roundings. With 0, never.",
         ),
     ]
     start: Annotated[Any, Option(None, "the first point, which should belong to the set.")]

@@ -160,7 +160,9 @@ def _build_job(
     lane = dtype.itemsize * (12 * (size + 2) ** 2 + 6 * history)
     memory.require(lane, f"Separation in {size:,} dimensions", "Use fewer, or a shorter history.")
 
-    tol = inputs.as_tol(layout.eps**0.75 if tol is None else tol, dtype)
+    # The rounding of a combination of n + 1 points. Any more, and a set that an offset has made
+    # thin would seem to contain zero.
+    tol = inputs.as_tol(2 * (size + 1) ** 0.5 * layout.eps if tol is None else tol, dtype)
     if start is not None:
         start = inputs.as_array(start, dtype)
         if start.shape[-1:] != (size,):

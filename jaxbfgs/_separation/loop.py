@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbfgs import sets
 from jaxbfgs._batch.program import RUNNING, Program
@@ -44,8 +44,9 @@ class _State(NamedTuple):
     nit: Array
     model: Model
     normal: Array
-    # Every point seen, scaled to length one, is offered to the corral. That leaves the question
-    # the same, and makes it blind to the sizes of the points.
+    # Every point seen is offered to the corral, in these units and scaled to length one. That
+    # leaves the question the same, and makes it blind to the units and to the sizes of the points.
+    units: Array
     corral: hull.Corral
     points: Array  # the corral's points as they came
     sizes: Array
@@ -81,6 +82,7 @@ class Separator(Program):
             as_int32(0),
             Model(matrix, jnp.zeros((), dtype), start, zero),
             toward,
+            _units(task.convex_set._sizes()),
             hull.empty(size + 1, size, dtype),
             jnp.zeros((size + 1, size), dtype),
             jnp.zeros(size + 1, dtype),
@@ -90,7 +92,7 @@ class Separator(Program):
     def step(self, task: Task, state: _State, live: Array) -> _State:
         live &= state.status == RUNNING
         key = None if task.key is None else as_key(task.key, task.number)
-        nearest = jnp.where(state.nit > 0, hull.nearest(state.corral), 0)
+        nearest = jnp.where(state.nit > 0, hull.nearest(state.corral) / state.units, 0)
         context = Context(
             state.nit, nearest, lambda direction: task.convex_set.lowest(direction)[0], key
         )
@@ -99,16 +101,17 @@ class Separator(Program):
         # If the start is zero itself, ask again for it, so that it becomes evidence.
         normal = unit(jnp.where(norm(model.g) == 0, state.normal, jnp.where(finite, trial, 0)))
         point, tag = task.convex_set.lowest(normal)
-        rounding = (
-            (point.size + 2) * jnp.finfo(point.dtype).eps * dot(jnp.abs(point), jnp.abs(normal))
+        separated = lax.cond(
+            dot(point, normal) > 0,
+            lambda: task.convex_set._floor(normal) > 0,
+            lambda: jnp.asarray(False),
         )
-        separated = dot(point, normal) > rounding
 
         slot = hull.vacancy(state.corral)
         # A point that is in the corral already can seem to help by a rounding error, and ruin it.
         residual = length(state.corral.residual)
         least_gain = (0.01 * residual + 64 * jnp.finfo(point.dtype).eps) * residual
-        lifted = hull.lift(unit(point))
+        lifted = hull.lift(unit(point / state.units))
         helps = hull.improves(state.corral, lifted) > least_gain
         corral, taken = hull.admit(state.corral, lifted, tag, live & helps)
         contains = (length(hull.combination(corral)) < task.tol) | (norm(point) == 0) & taken
@@ -132,9 +135,10 @@ class Separator(Program):
             state.nit + as_int32(status == RUNNING),
             self.method.update(model, context, trial, point),
             normal,
+            state.units,
             corral,
             put_row(state.points, slot, point, taken),
-            put_row(state.sizes, slot, norm(point), taken),
+            put_row(state.sizes, slot, norm(point / state.units), taken),
             history,
         )
         return select(live, following, state)
@@ -154,6 +158,12 @@ class Separator(Program):
         return Separation(
             separated, normal, state.nit, state.status, points, weights, state.history
         )
+
+
+def _units(sizes: Array) -> Array:
+    """The sizes of the coordinates to a factor of four, so that a round set stays round."""
+    units = 4.0 ** jnp.ceil(jnp.log2(sizes / jnp.max(sizes)) / 2)
+    return jnp.where(units > 0, units, 1)
 
 
 def _is_finite(convex_set: Any) -> Array:

@@ -52,7 +52,7 @@ class Separation:
         status: a `SeparationStatus`, as an integer array.
         points: points of the set, as rows: all of a `Polytope`, and otherwise n + 1 or fewer.
         weights: convex weights on them. If the set contains zero, ``weights @ points`` is shorter
-            than ``tol`` times the weighted mean of their lengths.
+            than ``tol`` times the weighted mean of their lengths, in units that even out the axes.
         history: a `SeparationHistory`, if one was asked for.
     """
 

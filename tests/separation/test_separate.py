@@ -157,3 +157,29 @@ def test_theorem_8_9(seed):
     bound = gamma(c, d) ** -2
     found = separate(Segment(c, d), "cholesky-bfgs", start=c, maxiter=int(bound))
     assert found.separated and min(c @ found.normal, d @ found.normal) > 0
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 1e5), (np.float64, 1e13)])
+def test_verdicts_are_those_of_linear_programming_in_any_units_and_at_any_offset(dtype, offset):
+    """The vertices are whole numbers, so the sets often just touch, and every move is exact."""
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(9, size=(2, 200, 4, 3)).astype(float)
+    apart = np.array(
+        [margin((p[:, None] - q).reshape(-1, 3)) > 1e-9 for p, q in zip(a, b, strict=True)]
+    )
+    for shift, units in [(offset, 1), (offset, 2.0 ** rng.integers(-20, 20, (200, 1, 3)))]:
+        first, second = (Polytope(((p + shift) * units).astype(dtype)) for p in (a, b))
+        status = np.asarray(separate_batch(first - second).status)
+        decided = status != Outcome.UNDECIDED
+        assert decided.mean() > 0.98 and 0.2 < apart.mean() < 0.8
+        np.testing.assert_array_equal(status[decided], np.where(apart, 0, 1)[decided])
+
+
+def test_a_coordinate_in_small_units_still_separates():
+    points = np.float32([[1, 2e5], [1, -2e5]])
+    for convex_set in (
+        Polytope(points),
+        Oracle(lambda d: jnp.asarray(points)[jnp.argmin(points @ d)]),
+    ):
+        with jax.enable_x64(False):
+            np.testing.assert_allclose(separate(convex_set).normal, [1, 0], atol=5e-6)
