@@ -2,7 +2,8 @@
 
 JAX finds the active piece of a maximum by comparing the pieces with it. XLA may compute a piece
 anew for each comparison, with or without a fused multiply-add, and then no piece is active, or two
-are: the derivative is NaN, zero or double. A barrier makes XLA compute each compared value once.
+are: the derivative is NaN, zero or double. So each value that is compared is computed once, and
+stored.
 """
 
 from collections.abc import Callable
@@ -10,12 +11,33 @@ from typing import Any
 
 import jax
 import jax.extend.core as jex
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.interpreters import ad, batching, mlir
 
-from jaxbfgs._objective.jaxprs import is_inexact, jaxprs_replay, map_jaxprs, opened, with_parts
+from jaxbfgs._objective.jaxprs import jaxprs_replay, map_jaxprs, opened, with_parts
 
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 EXTREMA = frozenset({"max", "min", "reduce_max", "reduce_min", "cummax", "cummin"})
+# These pass their inputs on unrounded, so it is the inputs that must be stored.
+_EXACT = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", *EXTREMA}
+
+
+def _through_reduction(x: Array) -> Array:
+    """On a CPU, JAX 0.10 drops a barrier before it fuses; but it never repeats a reduction."""
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{8 * x.dtype.itemsize}"))
+    pair = lax.pad(bits[None], jnp.zeros((), bits.dtype), [(0, 1, 0), *[(0, 0, 0)] * x.ndim])
+    return lax.bitcast_convert_type(lax.reduce_or(pair, [0]), x.dtype)
+
+
+STORE = jex.Primitive("jaxbfgs_store")
+STORE.def_impl(lambda x: x)
+STORE.def_abstract_eval(lambda x: x)
+ad.defjvp(STORE, lambda tangent, _: tangent)
+batching.defvectorized(STORE)
+mlir.register_lowering(STORE, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+if jax.__version_info__ < (0, 12):
+    mlir.register_lowering(STORE, mlir.lower_fun(_through_reduction, multiple_results=False), "cpu")
 
 
 def with_consistent_comparisons(function: Callable[..., Any], *args: Any) -> Any:
@@ -23,30 +45,33 @@ def with_consistent_comparisons(function: Callable[..., Any], *args: Any) -> Any
     if not jaxprs_replay():
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    barrier = jax.make_jaxpr(lax.optimization_barrier)(0.0).eqns[0]
     seen: dict[int, Any] = {}
 
-    def rewritten(closed: Any) -> Any:
+    def inner(closed: Any) -> Any:
         if id(closed) not in seen:
-            seen[id(closed)] = _with_barriers(closed, barrier, rewritten)
+            seen[id(closed)] = _with_stores(closed, inner)
         return seen[id(closed)]
 
-    jaxpr, constants = opened(rewritten(closed))
+    jaxpr, constants = opened(_with_stores(closed, inner))
     outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _compared(jaxpr: Any) -> set[Any]:
     """The floats that are compared with others. A sign alone picks one side, however it rounds."""
-    pairs = [e for e in jaxpr.eqns if e.primitive.name in _COMPARISONS]
-    pairs = [e for e in pairs if not any(isinstance(atom, jex.Literal) for atom in e.invars)]
-    # Under vmap a piece may be broadcast on its way to the comparison, but not to the maximum.
-    extrema = [e for e in jaxpr.eqns if pairs and e.primitive.name in EXTREMA]
-    atoms = (atom for equation in pairs + extrema for atom in equation.invars)
-    return {atom for atom in atoms if not isinstance(atom, jex.Literal) and is_inexact(atom.aval)}
+    found: set[Any] = set()
+    for equation in reversed(jaxpr.eqns):
+        name = equation.primitive.name
+        inputs = [atom for atom in equation.invars if not isinstance(atom, jex.Literal)]
+        passes_on = name in _EXACT and equation.outvars[0] in found
+        if passes_on or name == STORE.name:
+            found.discard(equation.outvars[0])
+        if passes_on or (name in _COMPARISONS and len(inputs) == 2):
+            found.update(a for a in inputs if jnp.issubdtype(a.aval.dtype, jnp.floating))
+    return found
 
 
-def _with_barriers(closed: Any, barrier: Any, inner: Callable[[Any], Any]) -> Any:
+def _with_stores(closed: Any, inner: Callable[[Any], Any]) -> Any:
     jaxpr, constants = opened(closed)
     compared, equations = _compared(jaxpr), []
     stored: dict[Any, Any] = {}
@@ -58,7 +83,7 @@ def _with_barriers(closed: Any, barrier: Any, inner: Callable[[Any], Any]) -> An
         for variable in filter(compared.__contains__, variables):
             stored[variable] = jex.Var(variable.aval)
             ends = {"invars": [variable], "outvars": [stored[variable]]}
-            equations.append(barrier.replace(**ends, ctx=like.ctx))
+            equations.append(like.replace(**ends, primitive=STORE, params={}, effects=frozenset()))
 
     for equation in jaxpr.eqns:
         if not equations:
