@@ -17,9 +17,9 @@ Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
 
 # An option belongs here only if it has a measured gain and passes the generated objectives of the
 # tests. XLA's region analysis of copies, for one, overwrites buffers that a loop still reads.
-# LLVM's heavier passes gain a sixth on the smallest matrices. On larger ones they gain nothing and
-# double the compile time, and before JAX 0.11 they add a third to it even on the smallest.
-_LIGHT = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
+# LLVM's highest level gains a little on the smallest matrices. On larger ones it is slower, and
+# takes up to twice as long to compile.
+_LIGHT = {"xla_backend_optimization_level": 2}
 _SMALL_MATRIX = 512
 # In a batch the cores already have a chunk each, and sums split among them would vary with their
 # number.

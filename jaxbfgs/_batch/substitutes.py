@@ -1,7 +1,8 @@
 """Loops of plain arithmetic in place of the operations that XLA leaves to a library.
 
 One such operation anywhere keeps a whole solver from compiling into one CPU kernel. The program is
-rewritten after autodiff, so every subgradient is the one that JAX's own rules pick.
+rewritten after autodiff, so every subgradient is the one that JAX's own rules pick. Each rule states the
+types and sizes in which it is as exact as JAX's operation; any other keeps that operation.
 """
 
 import functools
@@ -18,7 +19,6 @@ from jaxbfgs._batch import fusion
 from jaxbfgs._numerics import jacobi, sorting
 from jaxbfgs._numerics.arrays import as_int32, get_row, outer, put_row
 from jaxbfgs._objective.jaxprs import (
-    equations,
     evaluate_equation,
     expansion,
     jaxprs_replay,
@@ -34,13 +34,20 @@ _EIGEN_ORDER, _EIGEN_WORK = 6, 2**9  # of one matrix; its cube, times the number
 _SCATTERED = 2**14
 _MULTIPLICATIONS = 2**14
 _FLOATS = ("float32", "float64")
+_INTEGERS = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
+_ORDERED = (*_FLOATS, *_INTEGERS, "bool")
+_SUMMED = (*_FLOATS, *_INTEGERS, "complex64", "complex128")
+
+
+def _has_types(equation: Any, names: Sequence[str]) -> bool:
+    return all(str(each.aval.dtype) in names for each in (*equation.invars, *equation.outvars))
 
 
 def _sort(equation: Any) -> Substitute | None:
+    """Of real numbers, in the order of JAX's ``sort`` or ``top_k``."""
     aval, params = equation.invars[0].aval, equation.params
     axis = params.get("dimension", params.get("axis", aval.ndim - 1))
-    real = not any(jnp.issubdtype(atom.aval.dtype, jnp.complexfloating) for atom in equation.invars)
-    if not real or aval.size * aval.shape[axis] > _COMPARISONS:
+    if not _has_types(equation, _ORDERED) or aval.size * aval.shape[axis] > _COMPARISONS:
         return None
     if equation.primitive.name == "top_k":
         return lambda values: sorting.top_k(values, params["k"], axis)
@@ -55,6 +62,7 @@ def _each(function: Callable[..., Any], axes: int, *stacks: Array) -> Any:
 
 
 def _eigh(equation: Any) -> Substitute | None:
+    """Of real matrices. The signs of the vectors are not LAPACK's, so it serves ``eigvalsh`` alone."""
     aval, params = equation.invars[0].aval, equation.params
     order = aval.shape[-1]
     whole = params["subset_by_index"] in (None, (0, order))
@@ -66,15 +74,13 @@ def _eigh(equation: Any) -> Substitute | None:
 
 
 def _product(equation: Any) -> Substitute | None:
-    """A product of matrices, as a sum of outer products."""
+    """A product of matrices, as a sum of outer products. JAX sums narrower floats in float32."""
     avals, result = [atom.aval for atom in equation.invars], equation.outvars[0].aval
     contracted, batched = equation.params["dimension_numbers"]
     terms = math.prod(avals[0].shape[axis] for axis in contracted[0])
-    if (
-        terms * result.size > _MULTIPLICATIONS
-        or result.dtype == bool
-        or terms >= fusion.LARGE_REDUCTION
-    ):
+    is_plain = isinstance(equation.params["precision"], tuple | None)  # and names no algorithm
+    small = terms * result.size <= _MULTIPLICATIONS and terms < fusion.LARGE_REDUCTION
+    if not (is_plain and small and _has_types(equation, _SUMMED)):
         return None
 
     def as_stack(side: int, operand: Array) -> Array:
@@ -97,7 +103,7 @@ def _product(equation: Any) -> Substitute | None:
 def _scatter(equation: Any) -> Substitute | None:
     """One entry at a time, each to the place from which the same indices would gather."""
     (operand, _, updates), params = (atom.aval for atom in equation.invars), equation.params
-    if max(operand.size, updates.size) > _SCATTERED:
+    if max(operand.size, updates.size) > _SCATTERED or not _has_types(equation, (*_SUMMED, "bool")):
         return None
     windows, inserted, mapped, *batching = params["dimension_numbers"]
     numbers = lax.GatherDimensionNumbers(windows, inserted, mapped, *batching)
@@ -129,19 +135,30 @@ _RULES = {"sort": _sort, "top_k": _sort, "eigh": _eigh, "dot_general": _product}
 _RULES |= dict.fromkeys(fusion.SCATTERS, _scatter)
 
 
-def _substitute(equation: Any) -> Substitute | None:
+def _substitute(equation: Any, in_eigvalsh: bool) -> Substitute | None:
     rule = _RULES.get(equation.primitive.name)
     if rule is not None:
-        return rule(equation) if all(v.aval.size for v in equation.invars) else None
+        applies = all(v.aval.size for v in equation.invars) and (in_eigvalsh or rule is not _eigh)
+        return rule(equation) if applies else None
     if (expanded := expansion(equation)) is not None and can_fit(expanded):
         return lambda *inputs: _rewritten(expanded, *inputs)
     return None
 
 
-def can_fit(jaxpr: Any) -> bool:
+def _is_eigvalsh(equation: Any) -> bool:
+    return equation.params.get("name") == "eigvalsh"  # type: ignore[no-any-return]
+
+
+def can_fit(jaxpr: Any, in_eigvalsh: bool = False) -> bool:
     """Whether ``jaxpr`` fits one kernel, if need be with substitutes."""
-    unsafe = [equation for equation in equations(jaxpr) if not fusion.is_safe(equation)]
-    return not unsafe or (jaxprs_replay() and all(map(_substitute, unsafe)))
+
+    def fits(equation: Any) -> bool:
+        if not fusion.is_safe(equation):
+            return jaxprs_replay() and _substitute(equation, in_eigvalsh) is not None
+        inner = jex.jaxprs_in_params(equation.params)
+        return all(can_fit(each, in_eigvalsh or _is_eigvalsh(equation)) for each in inner)
+
+    return all(map(fits, jaxpr.eqns))
 
 
 def _rewritten(jaxpr: Any, *inputs: Any) -> list[Any]:
@@ -149,8 +166,9 @@ def _rewritten(jaxpr: Any, *inputs: Any) -> list[Any]:
 
 
 def _apply(equation: Any, *inputs: Any) -> Sequence[Any]:
+    """One equation of a jaxpr that `can_fit`."""
     if not fusion.is_safe(equation):
-        return _substitute(equation)(*map(jnp.asarray, inputs))  # type: ignore[misc]
+        return _substitute(equation, True)(*map(jnp.asarray, inputs))  # type: ignore[misc]
     if all(map(fusion.fits_one_kernel, jex.jaxprs_in_params(equation.params))):
         return evaluate_equation(equation, *inputs)
     return replay_within(equation, inputs, _apply)

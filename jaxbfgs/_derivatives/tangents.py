@@ -20,6 +20,7 @@ from jaxbfgs._derivatives.state import Model
 from jaxbfgs._derivatives.undefined import Map, Parameters, Penalties
 from jaxbfgs._driver.result import Result
 from jaxbfgs._numerics.arrays import dot, matmul
+from jaxbfgs._objective.comparisons import with_consistent_comparisons
 from jaxbfgs._objective.jaxprs import is_inexact
 
 # Pieces, and trials, are differentiated together as far as they fit in this many bytes.
@@ -52,10 +53,14 @@ def _unbranched(function: Callable[..., Any], penalty: ExactPenalty, *args: Any)
 
 def _pushed(penalty: ExactPenalty, function: Callable[..., Any], at: Any, along: Any) -> Any:
     """The tangent of ``function``; by reverse mode twice, if that is all that ``penalty`` offers."""
-    if not penalty.uses("custom_vjp_call"):
-        return jax.jvp(function, at, along)[1]
-    values, pull = jax.vjp(function, *at)
-    return jax.vjp(pull, jax.tree.map(jnp.zeros_like, values))[1](along)[0]
+
+    def pushed(at: Any, along: Any) -> Any:
+        if not penalty.uses("custom_vjp_call"):
+            return jax.jvp(function, at, along)[1]
+        values, pull = jax.vjp(function, *at)
+        return jax.vjp(pull, jax.tree.map(jnp.zeros_like, values))[1](along)[0]
+
+    return with_consistent_comparisons(pushed, at, along)
 
 
 def _of_solution(

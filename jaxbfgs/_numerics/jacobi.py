@@ -8,6 +8,7 @@ from jaxbfgs._numerics.arrays import as_int32, max_abs, outer
 
 # Convergence is quadratic, and takes five or six sweeps. This only bounds the loop.
 _MOST_SWEEPS = 30
+_HEADROOM = 64.0  # more than the factor by which an entry can grow
 
 
 def _rows(matrix: Array, indices: Array) -> Array:
@@ -35,18 +36,16 @@ def _partners(size: int, number: Array) -> Array:
     return jnp.where(own == rounds, number, jnp.where(own == number, rounds, other))
 
 
-def _negligible(A: Array) -> float:
-    """Beside entries of at most 1. Its square does not underflow."""
-    return float(jnp.finfo(A.dtype).eps) ** 2
-
-
 def _round(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
     """Rotate all the pairs of a round at once."""
     A, basis = carry
     own, other = lax.iota(jnp.int32, len(A)), _partners(len(A), number)
     low, high = jnp.minimum(own, other), jnp.maximum(own, other)
     coupling, gap = 2 * _entries(A, low, high), _entries(A, high, high) - _entries(A, low, low)
-    skipped = (own == other) | (jnp.abs(coupling) < _negligible(A))
+    skipped = (own == other) | (coupling == 0)
+    # Each rotation has its own scale, so that a block of small entries keeps its digits.
+    size = jnp.maximum(jnp.abs(gap), jnp.abs(coupling))
+    gap, coupling = gap / size, coupling / size
     adjacent = jnp.where(skipped, 1, jnp.abs(gap) + jnp.sqrt(gap * gap + coupling * coupling))
     opposite = jnp.where(skipped, 0, jnp.where((gap < 0) == (own < other), coupling, -coupling))
     scale = 1 / jnp.sqrt(adjacent * adjacent + opposite * opposite)
@@ -69,13 +68,15 @@ def eigh(matrix: Array, lower: bool) -> tuple[Array, Array]:
     row, column = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
     A = jnp.where((row >= column) == lower, matrix, matrix.T)
     largest = max_abs(A)
-    scale = jnp.where(largest == 0, 1, largest)
+    # Small entries are scaled up, away from underflow, and large ones only as far down as need be.
+    scale = jnp.where((largest > 0) & (largest < 1), largest, 1)
+    scale = jnp.where(largest > jnp.finfo(A.dtype).max / _HEADROOM, _HEADROOM, scale)
 
     def unfinished(carry: tuple[tuple[Array, Array], Array]) -> Array:
         (A, _), sweeps = carry
         # Against its own row and column, so that a graded matrix keeps its small eigenvalues.
-        roots = jnp.sqrt(float(jnp.finfo(A.dtype).eps) * jnp.abs(_diagonal(A)))
-        matters = (row > column) & (jnp.abs(A) > outer(roots, roots) + _negligible(A))
+        roots = float(jnp.finfo(A.dtype).eps) ** 0.5 * jnp.sqrt(jnp.abs(_diagonal(A)))
+        matters = (row > column) & (jnp.abs(A) > outer(roots, roots))
         return jnp.any(matters) & (sweeps < _MOST_SWEEPS)
 
     def sweep(carry: tuple[tuple[Array, Array], Array]) -> tuple[tuple[Array, Array], Array]:

@@ -53,6 +53,10 @@ def sort(operands: Sequence[Array], axis: int, keys: int) -> list[Array]:
 
 
 def top_k(values: Array, k: int, axis: int) -> list[Array]:
-    """As ``lax.top_k``."""
-    indices = lax.slice_in_dim(order([~as_ordinal(values)], axis), 0, k, axis=axis)
+    """As ``lax.top_k``, which goes by the bits: -0 is below 0, and a NaN has a sign."""
+    key = as_int32(values) if values.dtype == bool else values
+    if jnp.issubdtype(key.dtype, jnp.floating):
+        bits = lax.bitcast_convert_type(key, jnp.dtype(f"int{8 * key.dtype.itemsize}"))
+        key = jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+    indices = lax.slice_in_dim(order([~key], axis), 0, k, axis=axis)
     return [_take(values, indices, axis), indices]

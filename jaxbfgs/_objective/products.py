@@ -30,6 +30,10 @@ def _matrix_side(equation: Any) -> int | None:
     return ranks.index(2) if narrow else None
 
 
+def _is_open(call: Any) -> bool:
+    return bool(call.params["name"] != "eigvalsh")  # its name permits a substitute
+
+
 def has_narrow_matrix(graph: Graph) -> bool:
     """Whether `with_long_rows` may have anything to do."""
     if not jaxprs_replay() or graph.jaxpr.effects:
@@ -53,7 +57,7 @@ def with_long_rows(graph: Graph, operands: tuple[Any, ...]) -> tuple[Graph, tupl
             matrices.append(inputs[side].T if tall else matrix)
         return evaluate_equation(equation, *inputs) if known else [None] * len(equation.outvars)
 
-    replay(graph.jaxpr, [*constants, None, *data], ahead, enters=lambda _: True)
+    replay(graph.jaxpr, [*constants, None, *data], ahead, enters=_is_open)
     if all(matrix is None for matrix in matrices):
         return graph, operands
     remaining = iter(matrices)
@@ -69,7 +73,7 @@ def with_long_rows(graph: Graph, operands: tuple[Any, ...]) -> tuple[Graph, tupl
         return [lax.dot(*pair, **options)]
 
     def evaluate(x: Array) -> list[Any]:
-        return replay(graph.jaxpr, [*constants, x, *data], multiply, enters=lambda _: True)
+        return replay(graph.jaxpr, [*constants, x, *data], multiply, enters=_is_open)
 
     closed = jax.make_jaxpr(evaluate)(graph.jaxpr.invars[0].aval)
     return Graph(closed.jaxpr, graph.out_tree, Key((graph.key, "long rows"))), tuple(closed.consts)

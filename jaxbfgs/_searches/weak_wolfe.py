@@ -16,6 +16,9 @@ _MAX_TRIALS = 128
 _LEAST, _MOST = 0.01, 16.0  # the factors by which a guess may change a step
 # Slopes alone fit a smooth function in a trial or two. More than this many mean a kink or noise.
 _TRIALS_BY_SLOPE = 4
+# If the domain ends nearer than this many halvings, the run is pressed against its edge. The search
+# then goes on and fails, as one step after another would only halve the distance.
+_TRIALS_TO_EDGE = 8
 _VISIBLE_ROUNDINGS = 4  # by which a value must fall for that to show
 
 
@@ -60,6 +63,10 @@ class WeakWolfe(LineSearch):
         """Whether the steps in a bracket of this ``width`` can no longer be told apart."""
         return width * line.slope >= -0.25 * float(jnp.finfo(width.dtype).eps) * abs(line.origin.f)
 
+    def is_at_edge(self, search: Search) -> Array | bool:
+        """Whether the step must do without the condition on its slope."""
+        return False
+
     def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
         t = one = jnp.ones_like(line.slope)
         if self.interpolate and previous is not None:
@@ -75,7 +82,7 @@ class WeakWolfe(LineSearch):
         finite = jnp.abs(slope) < jnp.inf
         armijo = (rise < self.c1 * t * line.slope) & finite
         wolfe = slope > self.c2 * line.slope
-        found = armijo & wolfe
+        found = armijo & (wolfe | self.is_at_edge(search))
         short = armijo
         if self.interpolate:
             short |= (rise == 0) & finite & ~wolfe
@@ -107,7 +114,9 @@ class ApproximateWolfe(WeakWolfe):
     def rise(self, search: Search, line: Line, point: Point, slope: Array) -> Array:
         measured = point.f - line.origin.f
         eps, size = float(jnp.finfo(slope.dtype).eps), jnp.abs(line.origin.f)
-        rounding = eps**0.75 * size
+        # A change that the slopes at both ends contradict may be the rounding of terms that cancel.
+        low, high = (search.t * end(line.slope, slope) for end in (jnp.minimum, jnp.maximum))
+        rounding = eps**0.75 * jnp.where((measured < low) | (measured > high), 1 + size, size)
         hidden = (jnp.abs(measured) <= rounding) & (-search.t * line.slope <= rounding)
         if self.along_kinks:  # a fall that shows is believed: there the slopes refuse every step
             hidden &= measured > -_VISIBLE_ROUNDINGS * eps * size
@@ -115,6 +124,12 @@ class ApproximateWolfe(WeakWolfe):
 
     def is_unresolved(self, search: Search, line: Line, width: Array) -> Array:
         return super().is_unresolved(search, line, width) & (search.trials >= _TRIALS_BY_SLOPE)
+
+    def is_at_edge(self, search: Search) -> Array:
+        # The slope may still be steep where the function's domain ends, as an entropy's is.
+        return (
+            (search.trials > 0) & (search.trials <= _TRIALS_TO_EDGE) & ~(search.point.f < jnp.inf)
+        )
 
 
 def _within(factor: Array, least: float, most: float) -> Array:

@@ -43,7 +43,8 @@ def test_sorts_keep_the_order_of_ties_and_put_nan_last(dtype):
             jnp.sort(b.astype(jnp.uint8), axis=None),
             jnp.argsort(a > 0),
             lax.sort((b, a, jnp.arange(21).reshape(3, 7)), num_keys=2),
-            lax.top_k(jnp.nan_to_num(a) + 2, 3),
+            lax.top_k(a, 3),
+            lax.top_k(-a, 7),
         )
 
     draws = [
@@ -113,10 +114,13 @@ def test_jacobi_agrees_with_lapack(size, dtype, kind, exponent, seed):
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(size), 0, rounding)
 
 
-def test_jacobi_keeps_the_small_eigenvalues_of_a_graded_matrix():
-    small = np.array([[2.0, 1.0], [1.0, 2.0]])
-    A = np.block([[small, np.zeros((2, 1))], [np.zeros(2), 1e18]])
-    np.testing.assert_allclose(_eigh(A, True)[1], [1, 3, 1e18], 1e-14)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_jacobi_keeps_the_small_eigenvalues_of_a_graded_matrix(dtype):
+    for large, small in [(1e15, 1), (np.finfo(dtype).max, 1), (1e30, 1e-30), (1e-20, 1e-35)]:
+        A = np.array([[2 * small, small, 0], [small, 2 * small, 0], [0, 0, large]], dtype)
+        np.testing.assert_allclose(
+            _eigh(A, True)[1], [small, 3 * small, large], 8 * np.finfo(dtype).eps
+        )
 
 
 @pytest.mark.parametrize("entry", [np.nan, np.inf])
@@ -146,7 +150,12 @@ def test_the_gradient_is_autodiffs_also_at_ties_and_inside_loops_and_calls():
 
 @pytest.mark.parametrize(
     "function",
-    [lambda x: jnp.sort(jnp.tile(x, 1000)), lambda x: jnp.sort(jnp.linalg.svdvals(jnp.diag(x)))],
+    [
+        lambda x: jnp.sort(jnp.tile(x, 1000)),
+        lambda x: jnp.sort(jnp.linalg.svdvals(jnp.diag(x))),
+        lambda x: jnp.sort(jnp.linalg.eigh(jnp.outer(x, x))[1]),
+        lambda x: jnp.sort(x.astype(jnp.bfloat16)[None] @ jnp.ones((3, 3), jnp.bfloat16)),
+    ],
 )
 def test_nothing_is_rewritten_unless_all_then_fits(function):
     jaxpr = substitutes.with_substitutes(function, np.ones(3)).trace(np.ones(3)).jaxpr
