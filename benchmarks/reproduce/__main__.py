@@ -49,17 +49,8 @@ def main() -> None:
         futures = [pool.submit(run, name, options.out, covariance) for name in names]
         for name, future in zip(names, futures, strict=True):
             title, claims = future.result()
-            rows = [
-                [
-                    c.statement,
-                    c.test,
-                    c.measured,
-                    c.reference,
-                    "holds" if c.holds else "**does not hold**",
-                ]
-                for c in claims
-            ]
-            text = f"## {title}\n\n{table(['claim', 'test', 'measured', 'NumPy reference', 'verdict'], rows)}"
+            rows = [[*c[:3], "holds" if c.holds else "**does not hold**"] for c in claims]
+            text = f"## {title}\n\n{table(['claim', 'test', 'measured', 'verdict'], rows)}"
             print(text, flush=True)
             sections.append(f"{text}\n![{name}]({name}.png)\n")
     # A partial run has a file of its own, so that it does not replace the whole table.

@@ -66,7 +66,6 @@ def examples(sheet: Sheet) -> list[Claim]:
             "to rounding",
             listed(np.ravel(first.hess_inv)),
             np.allclose(first.hess_inv, [[2.5, 1.5], [1.5, 1.42]], 1e-13, 0),
-            "exact",
         ),
         Claim(
             "A null step, then a jam at zero",
@@ -79,14 +78,12 @@ def examples(sheet: Sheet) -> list[Claim]:
             "to 1e-12",
             f"{np.abs(turns).mean():.12f}, {spiral.history.step[1:].mean():.12f}",
             near(np.abs(turns), 0.5, 1 + 1e-12) and near(spiral.history.step[1:], 0.25, 1 + 1e-12),
-            "exact",
         ),
         Claim(
             "The iterates turn clockwise by π/3",
             "the angle is −60°",
             f"{np.angle(turns, deg=True).mean():+.6f}°",
             np.allclose(np.angle(turns), -np.pi / 3),
-            "counterclockwise",
         ),
     ]
 
@@ -106,7 +103,6 @@ def figure_5_1(sheet: Sheet) -> list[Claim]:
             "1 − r within 10%",
             listed(rates[False], ".3f"),
             near(1 - rates[False], (2 * SIZES) ** -0.5, 1.1),
-            "0.500, 0.639, 0.746, 0.828",
         ),
         Claim(
             "The rate does not depend on A",
@@ -138,7 +134,6 @@ def figure_5_2(sheet: Sheet) -> list[Claim]:
             test,
             listed(limits[False], ".3f"),
             holds,
-            "0.250, 0.167, 0.096, 0.049",
         )
     ]
 

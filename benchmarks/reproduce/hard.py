@@ -36,7 +36,6 @@ def figure_5_6(sheet: Sheet) -> list[Claim]:
             "all occur, in most runs",
             measured,
             holds,
-            "j/16 for n = 4",
         )
     ]
 
@@ -68,7 +67,6 @@ def section_5_8(sheet: Sheet) -> list[Claim]:
             "within 5%",
             listed(counts, ","),
             near(counts, [6700, 50_000], 1.05),
-            "6,701, 49,080",
         ),
         Claim(
             "The nonsmooth one is solved to about 1e-8 at n = 3, and not at n = 4",
@@ -131,9 +129,8 @@ def figure_5_7(sheet: Sheet) -> list[Claim]:
             "to 2e-8",
             measured,
             holds,
-            "0.5066236752; -4.379377556",
         ),
-        rule._replace(reference="44"),
+        rule,
     ]
 
 

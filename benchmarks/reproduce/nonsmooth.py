@@ -51,7 +51,6 @@ def figure_4_1(sheet: Sheet) -> list[Claim]:
             "to rounding",
             f"{listed(x, '.6f')} after {listed(trials, 'd')}",
             exact,
-            "exact",
         ),
         _rate_claim(
             "log₂ r ≈ −1 / log₂ u, for u = 2¹⁵ and 2¹⁵ − 1", np.array(scaled), "−log₂ r log₂ u"
@@ -59,13 +58,12 @@ def figure_4_1(sheet: Sheet) -> list[Claim]:
     ]
 
 
-def _rate_claim(statement: str, scaled: np.ndarray, what: str, reference: str = "") -> Claim:
+def _rate_claim(statement: str, scaled: np.ndarray, what: str) -> Claim:
     return Claim(
         statement,
         f"{what} within a factor 1.4 of 1",
         listed(scaled),
         near(scaled, 1, 1.4),
-        reference,
     )
 
 
@@ -88,7 +86,6 @@ def figure_5_1(sheet: Sheet) -> list[Claim]:
             "On the norm r ≈ 1 − 1/(2n), n = 2 to 32",
             (1 - rates[1.0][1:]) * 2 * SIZES,
             "2n (1 − r)",
-            "1.03, 1.09, 1.16, 1.21, 1.26",
         ),
         Claim(
             "The tilt slows small n only",
@@ -99,7 +96,7 @@ def figure_5_1(sheet: Sheet) -> list[Claim]:
     ]
 
 
-def _partly_smooth(sheet: Sheet, graded: bool, reference: str) -> list[Claim]:
+def _partly_smooth(sheet: Sheet, graded: bool) -> list[Claim]:
     values, entries, spectrum, curve = sheet.panels(
         "all values", "entries of x, n = 8", "spectrum, n = 8", "rates"
     )
@@ -118,7 +115,7 @@ def _partly_smooth(sheet: Sheet, graded: bool, reference: str) -> list[Claim]:
     v = jaxbfgs.analysis.uv_spaces(one).v
     stray = np.abs(v[1::2]).max(initial=0)
     return [
-        _rate_claim("r ≈ 1 − 1/n, n = 2 to 32", (1 - rates) * SIZES, "n (1 − r)", reference),
+        _rate_claim("r ≈ 1 − 1/n, n = 2 to 32", (1 - rates) * SIZES, "n (1 − r)"),
         Claim(
             "H vanishes on the odd coordinates, n = 8",
             "4 vectors, within 1e-6",
@@ -130,12 +127,12 @@ def _partly_smooth(sheet: Sheet, graded: bool, reference: str) -> list[Claim]:
 
 def figure_5_2(sheet: Sheet) -> list[Claim]:
     """Nonsmooth optimization via BFGS, Figure 5.2: partly smooth, B = I"""
-    return _partly_smooth(sheet, False, "1.00, 1.02, 1.09, 1.16, 1.21")
+    return _partly_smooth(sheet, False)
 
 
 def figure_5_3(sheet: Sheet) -> list[Claim]:
     """Nonsmooth optimization via BFGS, Figure 5.3: partly smooth, B = diag(1, …, 1/n²)"""
-    return _partly_smooth(sheet, True, "")
+    return _partly_smooth(sheet, True)
 
 
 def figure_5_4(sheet: Sheet) -> list[Claim]:
@@ -199,7 +196,6 @@ def figure_5_5(sheet: Sheet) -> list[Claim]:
             "r ≈ 1 − 1/(2w), w = 1 to 16",
             (1 - rates) * 2 * weights,
             "2w (1 − r)",
-            "0.80, 0.99, 0.97, 0.96, 0.93",
         )
     ]
 

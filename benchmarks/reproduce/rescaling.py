@@ -42,7 +42,6 @@ def figure_1(sheet: Sheet) -> list[Claim]:
             "99% within 1e-8",
             measured,
             solved.mean() >= 0.99,
-            "40 of 40; 104, on other quadratics",
         )
     ]
 
@@ -89,28 +88,24 @@ def figure_2(sheet: Sheet) -> list[Claim]:
             "at most 36",
             counts("shor"),
             means["shor"][-1] <= 36,
-            "24, 39, 52",
         ),
         Claim(
             "Randomized Shor separates",
             ends,
             counts("randomized-shor"),
             ended["randomized-shor"].all(),
-            "24, 39, 210",
         ),
         Claim(
             "The ellipsoid method separates",
             ends,
             counts("ellipsoid"),
             ended["ellipsoid"].all(),
-            "37, 112, 226 from the first vertex",
         ),
         Claim(
             "BFGS separates, more slowly",
             "ends within 12,000",
             counts("bfgs"),
             ended["bfgs"].all(),
-            "37, 160, no end",
         ),
     ]
 
@@ -139,9 +134,9 @@ def _ellipsoid_runs(method: str, d: float, n: int = 5) -> jaxbfgs.Separation:
     )
 
 
-def _histograms(sheet: Sheet, references: dict[str, str]) -> list[Claim]:
+def _histograms(sheet: Sheet, *methods: str) -> list[Claim]:
     axes, claims = sheet.panels("d = 1", "d = 0.1"), []
-    for method, reference in references.items():
+    for method in methods:
         found = [_ellipsoid_runs(method, d) for d in (1, 0.1)]
         for ax, each, bins in zip(
             axes, found, (np.arange(-0.5, 25), np.arange(0, 151, 5)), strict=True
@@ -159,7 +154,6 @@ def _histograms(sheet: Sheet, references: dict[str, str]) -> list[Claim]:
                 "medians at most 48; 99% end",
                 measured,
                 max(medians) <= 48 and share >= 0.99,
-                reference,
             )
         )
     return claims
@@ -174,9 +168,8 @@ def figure_4(sheet: Sheet) -> list[Claim]:
         "99% do",
         measured,
         np.mean(nit < 200) >= 0.99,
-        "at most 163",
     )
-    return [*_histograms(sheet, {"shor": "4, 25", "randomized-shor": "3.5, 37"}), large]
+    return [*_histograms(sheet, "shor", "randomized-shor"), large]
 
 
 def figure_5(sheet: Sheet) -> list[Claim]:
@@ -195,21 +188,19 @@ def figure_5(sheet: Sheet) -> list[Claim]:
         f"{listed(cycle, '.3f')}; {1 - found.separated[1:].mean():.0%} of starts do not end in 100"
     )
     holds = np.abs(cosine[-10:] - cosine[-15:-5]).max() < 1e-3 and cycle.max() < -0.01
-    reference = "-0.833, -0.166, -0.233, -0.457, -0.032; 17%"
     return [
         Claim(
             "It cycles with period 5, cosines below −1/100",
             "repeats to 1e-3",
             measured,
             holds,
-            reference,
         )
     ]
 
 
 def figure_6(sheet: Sheet) -> list[Claim]:
     """Guo and Lewis, Figure 6: BFGS updating on 2,000 ellipsoids in R⁵"""
-    return _histograms(sheet, {"bfgs": "4, 36"})
+    return _histograms(sheet, "bfgs")
 
 
 def _ball_steps(n: int, trials: int) -> np.ndarray:
@@ -255,7 +246,6 @@ def figure_8(sheet: Sheet) -> list[Claim]:
             "exponent within 20%",
             measured,
             near(exponent, 0.5**0.5, 1.2),
-            "about 20 n",
         )
     ]
 

@@ -23,7 +23,6 @@ class Claim(NamedTuple):
     test: str
     measured: str
     holds: Any
-    reference: str = ""  # from an independent implementation in NumPy
 
 
 class Sheet:
