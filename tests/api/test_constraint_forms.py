@@ -33,9 +33,9 @@ def distance(x, centre):
 )
 def test_scipys_forms_mean_the_same(bounds, constraint):
     result = jaxbfgs.minimize(distance, [0.0, 0.0], (3.0,), bounds=bounds, constraints=constraint)
-    assert (
-        result.success and result.x[0] <= 0.25 and result.x.tolist() == pytest.approx([0.25, 0.75])
-    )
+    assert result.success and result.fun == pytest.approx(12.625, rel=1e-8)
+    # The bound's multiplier is 1, so a gap within the tolerance leaves no more room than this.
+    assert 0 <= 0.25 - result.x[0] < 1e-8 and result.x[1] == pytest.approx(0.75, abs=1e-8)
     assert abs(result.multipliers[0]).tolist() == pytest.approx([4.5])
 
 

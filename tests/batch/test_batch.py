@@ -50,13 +50,12 @@ def test_engel_quantiles_in_one_call(data):
 
 @pytest.mark.parametrize("engine", ["sequence", "pool"])
 def test_a_trial_depends_on_neither_cores_nor_batch_size(engine, monkeypatch, compilations):
-    # On a curved kink the gap of a success can exceed tol (docs/accuracy.md, Limits).
-    whole = jax.device_get(random_trials(KEY, kinked, 2, 1500, engine=engine, tol=1e-10))
+    whole = jax.device_get(random_trials(KEY, kinked, 2, 1500, engine=engine))
     assert whole.success.all() and whole.fun.max() < 1e-8 and len(np.unique(whole.x[:, 0])) == 1500
     for cores, trials in ((1, 1500), (5, 1100), (3, 7)):
         monkeypatch.setattr(threads, "cores", lambda cores=cores: cores)
         with compilations() as seen:
-            part = random_trials(KEY, kinked, 2, trials, engine=engine, tol=1e-10)
+            part = random_trials(KEY, kinked, 2, trials, engine=engine)
         assert seen == [] and same_bits(part, jax.tree.map(lambda a, k=trials: a[:k], whole))
 
 

@@ -113,5 +113,8 @@ def test_bounds_and_constraints_are_obeyed_and_saved_as_version_2(tmp_path, caps
             saved["format_version"] == table["format_version"][0] == 2 and saved["feasible"].all()
         )
         np.testing.assert_allclose(saved["x"], [[-0.6, -0.8]] * 5, atol=1e-8)
-        np.testing.assert_allclose(saved["multipliers"], [[1 / 1.6]] * 5, rtol=1e-4)
+        np.testing.assert_allclose(
+            saved["multipliers"], [[1 / 1.6]] * 5, rtol=1e-4
+        )  # the manual's digits
+        assert np.median(saved["multipliers"]) == pytest.approx(1 / 1.6, abs=1e-6)
         np.testing.assert_array_equal(saved["multipliers"][:, 0], table["multipliers0"])

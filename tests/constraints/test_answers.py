@@ -129,6 +129,7 @@ def test_each_evaluation_is_within_bounds_and_x_is_the_best_of_them(ties):
             assert result.fun <= min(rosenbrock(x)[0] for x in points[excess <= 0]) + 1e-14
         else:
             assert result.violation == pytest.approx(excess.min())
+    # The stopping test follows the last iteration, and its probes may gain part of the tolerance.
     assert not feasible[0] and result.success and 0 <= reported[-1].fun - result.fun < 1e-8
     assert result.fun == pytest.approx((1 - ((0.7**0.5) - 0.5) ** 0.5) ** 2, abs=1e-8)
 
@@ -142,6 +143,7 @@ def test_the_history_shows_the_objective_at_points_within_bounds():
     history, rows = result.history, slice(result.nit + 1)
     x = np.array(history.x[rows])
     assert x[0].tolist() == [0, 5] and x.min() >= 0 and x[:, 0].max() == 0.2
+    assert result.success and 0 <= 0.2 - result.x[0] < 1e-8
     np.testing.assert_allclose(history.fun[rows], ((x - 3) ** 2).sum(axis=1))
     assert np.isfinite(history.evaluations).sum() == result.nfev and history.evaluations[0] == 13
     assert result.aux["twice"].tolist() == (2 * result.x).tolist()
@@ -179,7 +181,10 @@ def test_each_method_takes_a_kink_on_a_bound_and_a_constraint(method):
         return jnp.abs(x[0] - 2) + jnp.maximum(x[1], 3 * x[1] + 1)
 
     result = solve(fun, [0, 3], square, None, 1, (None, [0.6, None]), method=method)
-    assert result.success and result.x[0] <= 0.6 and result.fun == pytest.approx(0.6, abs=1e-8)
+    assert result.success and result.fun == pytest.approx(0.6, abs=1e-8)
+    assert 0 <= 0.6 - result.x[0] < 4e-8  # the value rises by a quarter of this
+    free = solve(fun, [0, 3], square, None, 1, (None, [0.8, None]), method=method)
+    assert free.success and free.fun == pytest.approx(2 - 2**0.5, abs=1e-8)
 
 
 def test_many_active_bounds_cost_lbfgs_no_more_than_a_smooth_problem():

@@ -14,6 +14,8 @@ ALL = {
     "broyden": jaxbfgs.Broyden(phi=0.3),
     "exact": jaxbfgs.BFGS(line_search=jaxbfgs.ExactSearch()),
 }
+# How many of the two trials in raw units, smooth and kinked, a method must solve in 500 iterations.
+SOLVED_IN_RAW_UNITS = {"steepest-descent": 0, "newton": 1, "bundle": 1}
 
 
 def fun(p, centre, kink, offset=0.0):
@@ -41,7 +43,7 @@ def test_contract(name, strict):
 
     found = jax.device_get(jax.jit(jax.vmap(solve))(centre, kink, offset, maxiter, maxfev))
     assert found.status[0] == Status.STATIONARY and found.fun[0] < 1e-5
-    assert found.fun[1] < 1e-2 and (found.fun[1] < 1e-4 or not found.success[1])
+    assert found.status[1] == Status.STATIONARY and found.fun[1] < 1e-4
     assert found.status[2:6].tolist() == [
         Status.MAX_ITER,
         Status.MAX_EVALS,
@@ -49,7 +51,8 @@ def test_contract(name, strict):
         Status.NONFINITE,
     ]
     assert found.nit[[2, 4]].tolist() == [2, 0] and found.nfev[3:6].tolist() == [4, 1, 1]
-    assert (found.fun[6:][found.success[6:]] < 1e-3).all()
+    solved = SOLVED_IN_RAW_UNITS.get(name, 2)
+    assert found.success[6 : 6 + solved].all() and (found.fun[6:][found.success[6:]] < 1e-3).all()
     assert found.x["w"].dtype == found.x["b"].dtype == found.fun.dtype == np.float32
     assert (found.fun[:5] <= found.history.fun[:5, 0]).all()
     np.testing.assert_allclose(found.aux[:5, 2], found.x["b"][:5] - centre[:5], atol=1e-6)
@@ -60,17 +63,11 @@ def test_lock_step_solves_what_the_sequence_does(name):
     centres, x0 = np.linspace(-2, 2, 70), {"w": np.zeros((70, 2)), "b": np.ones(70)}
     centres[3] = np.nan
     budgets = np.where(np.arange(70) == 5, 7, 10**5)
-    options = {
-        "method": name,
-        "in_axes": (0, None),
-        "has_aux": True,
-        "maxfev": budgets,
-        "engine": "pool",
-    }
-    found = jax.device_get(jaxbfgs.minimize_batch(fun, x0, (centres, 1.0), **options))
+    options = {"method": name, "in_axes": (0, None), "has_aux": True, "maxfev": budgets}
     solved = ~np.isin(np.arange(70), [3, 5])
-    assert (
-        found.status[[3, 5]].tolist() == [Status.NONFINITE, Status.MAX_EVALS] and found.nfev[5] == 7
-    )
-    assert found.success[solved].all()
-    np.testing.assert_allclose(found.x["b"][solved], centres[solved], atol=1e-8)
+    for engine in ("sequence", "pool"):
+        found = jaxbfgs.minimize_batch(fun, x0, (centres, 1.0), engine=engine, **options)
+        found = jax.device_get(found)
+        assert found.status[[3, 5]].tolist() == [Status.NONFINITE, Status.MAX_EVALS]
+        assert found.success[solved].all() and found.nfev[5] == 7
+        np.testing.assert_allclose(found.x["b"][solved], centres[solved], atol=1e-8)
