@@ -39,6 +39,40 @@ def test_scipys_forms_mean_the_same(bounds, constraint):
     assert abs(result.multipliers[0]).tolist() == pytest.approx([4.5])
 
 
+def test_any_iterable_serves_and_one_pair_bounds_all_unknowns():
+    limit = {"type": "ineq", "fun": lambda x: 1 - x[0]}
+    for bounds, constraints in [
+        (zip([0, 0], [2, 2], strict=True), {"limit": limit}.values()),
+        ([(0, 2)], (each for each in [limit])),
+    ]:
+        found = jaxbfgs.minimize(
+            distance, [0.0, 0.0], (5.0,), bounds=bounds, constraints=constraints
+        )
+        np.testing.assert_allclose(found.x, [1, 2], atol=1e-7)
+
+
+def test_a_constraint_with_its_jacobian_is_never_traced():
+    def slack(x):
+        try:
+            return 1 - float(x[0])
+        except Exception:
+            return -1e9
+
+    limit = {"type": "ineq", "fun": slack, "jac": lambda x: np.array([-1.0, 0.0])}
+    found = jaxbfgs.minimize(distance, [0.0, 0.0], (5.0,), constraints=limit)
+    np.testing.assert_allclose(found.x, [1, 5], atol=1e-4)
+
+
+def test_the_derivative_of_the_answer_has_the_curvature_of_such_a_constraint():
+    disc = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x}
+
+    def nearest(p):
+        return jaxbfgs.minimize(distance, np.zeros(2), (p,), constraints=disc).x
+
+    expected = jax.jacfwd(lambda p: p / jnp.linalg.norm(p))(np.array([3.0, 4.0]))
+    np.testing.assert_allclose(jax.jacfwd(nearest)(np.array([3.0, 4.0])), expected, atol=1e-6)
+
+
 def total(x):
     return x.sum()
 

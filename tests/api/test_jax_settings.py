@@ -74,3 +74,15 @@ def test_an_oracle_gets_its_arguments_unchanged():
         return np.abs(x - 2).sum(), np.sign(x - 2)
 
     assert minimize(jaxbfgs.from_callback(oracle), [0.0], args).success
+
+
+def test_numpy_may_raise_on_every_floating_point_event():
+    with jax.enable_x64(False), np.errstate(all="raise"):
+        assert minimize(distance, [0.5], bounds=jaxbfgs.Bounds(0, 1)).x == pytest.approx([1])
+
+
+@pytest.mark.core
+def test_transfers_may_be_disallowed():
+    with jax.transfer_guard("disallow"):
+        one, many = minimize(distance, [0.0]), minimize_batch(distance, np.zeros((3, 1)))
+    np.testing.assert_allclose(np.append(one.x, many.x), 2)

@@ -167,3 +167,20 @@ assert not {"matplotlib", "optax"} & set(sys.modules)
 print(all(hasattr(jaxbfgs, name) for name in jaxbfgs.__all__))
 """
     assert finished(python("-c", code)) == "True\n"
+
+
+LIMITED = """
+import resource
+resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9, 3 * 10**9))
+import jax, jaxbfgs, numpy as np, pytest
+with pytest.raises(ValueError, match="GB of memory"):
+    jaxbfgs.minimize(lambda x: x @ x, np.ones(20_000))
+with pytest.raises(ValueError, match="GB of memory.*fewer trials"):
+    jaxbfgs.random_trials(jax.random.key(0), lambda x: x @ x, 2, 10**8)
+print(jaxbfgs.minimize(lambda x: x @ x, np.ones(2)).success)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on data")
+def test_work_beyond_a_ulimit_is_refused(python):
+    assert finished(python("-c", LIMITED, quick=True)) == "True\n"

@@ -69,13 +69,19 @@ def test_saved_files_keep_the_format_of_version_1(name, tmp_path):
         ("norm --constraint f.py:f 0 none", "two numbers"),
         ("norm --trials 0", "trials must be"),
         ("tilted-abs -n 3", "fixed dimension"),
+        (f"norm --seed {10**23}", "--seed must be"),
+        (f"norm --dim {10**12}", "--dim"),
+        (f"norm --trials {10**23}", "trials"),
+        ("leaves.py:f --dim 2", "failed to load: SystemExit"),
+        ("f.py:leaves --dim 2", "called sys.exit(0)"),
     ],
 )
 def test_mistakes_end_with_a_message_and_lose_nothing(
     arguments, message, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "f.py").write_text("def f(x):\n    return x\n")
+    (tmp_path / "f.py").write_text("import sys\nf, leaves = lambda x: x, lambda x: sys.exit(0)\n")
+    (tmp_path / "leaves.py").write_text("import sys\nsys.exit(0)\n")
     (tmp_path / "kept.csv").write_text("kept")
     with pytest.raises(SystemExit) as stop:
         main(["trials", *arguments.split()])
@@ -113,8 +119,7 @@ def test_bounds_and_constraints_are_obeyed_and_saved_as_version_2(tmp_path, caps
             saved["format_version"] == table["format_version"][0] == 2 and saved["feasible"].all()
         )
         np.testing.assert_allclose(saved["x"], [[-0.6, -0.8]] * 5, atol=1e-8)
-        np.testing.assert_allclose(
-            saved["multipliers"], [[1 / 1.6]] * 5, rtol=1e-4
-        )  # the manual's digits
+        # The manual promises four digits of each multiplier.
+        np.testing.assert_allclose(saved["multipliers"], [[1 / 1.6]] * 5, rtol=1e-4)
         assert np.median(saved["multipliers"]) == pytest.approx(1 / 1.6, abs=1e-6)
         np.testing.assert_array_equal(saved["multipliers"][:, 0], table["multipliers0"])

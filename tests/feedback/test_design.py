@@ -47,11 +47,14 @@ def test_state_feedback_meets_its_convex_program():
     assert found.abscissa == pytest.approx(abscissa(plant, found.gain))
 
 
-def test_full_order_meets_hinfsyn_with_a_feedthrough():
+def test_full_order_meets_hinfsyn_with_a_feedthrough(monkeypatch):
     A, B, C = [[0, 1], [2, -0.3]], [[0, 0, 0], [1, 0, 1]], [[1, 0], [0, 0], [1, 0]]
     plant = control.ss(A, B, C, [[0, 0, 0], [0, 0, 1], [0, 1, 0.7]])
     lead = control.feedback(control.tf([-20, -20], [1, 5]), 0.7)  # which acts through the D22
-    found = design(plant, 2, nmeas=1, ncon=1, starts=5, start=lead)
+    with monkeypatch.context() as changed:  # which would make a new system a discrete one
+        changed.setitem(control.config.defaults, "control.default_dt", True)
+        found = design(plant, 2, nmeas=1, ncon=1, starts=5, start=lead)
+    assert found.controller.isctime(strict=True)
     loop = plant.lft(found.controller, 1, 1)
     assert found.controller.nstates == 2 and loop.poles().real.max() < 0
     assert found.norm < control.linfnorm(plant.lft(control.ss(lead), 1, 1))[

@@ -220,3 +220,16 @@ def test_a_function_with_a_while_loop():
         )
 
     assert jaxbfgs.minimize(fun, 1.0).x == pytest.approx(1 / 8, abs=1e-8)
+
+
+def crescent(x):
+    q = x[0] ** 2 + (x[1] - 1) ** 2 - 1
+    return jnp.max(jnp.stack([x[1] + q, x[1] - q]), axis=0)
+
+
+@pytest.mark.core
+def test_a_maximum_has_a_derivative_however_its_pieces_are_rounded():
+    """XLA's full optimizations compute the pieces twice, once with a fused multiply-add."""
+    for x0 in [[2.0, 2.0], *np.random.default_rng(0).normal(size=(10, 2))]:
+        result = jaxbfgs.minimize(crescent, x0)
+        assert result.success and result.fun < 1e-8
