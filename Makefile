@@ -1,19 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# Passed to the command of `demo`, `test`, `bench` or `reproduce`.
+# Passed to the command of `demo`, `test`, `core`, `ledger`, `bench` or `reproduce`.
 ARGS ?=
 JAXBFGS_DATA ?= ../shared/data
 COVARIANCE ?= $(wildcard $(JAXBFGS_DATA)/cov63.txt)
 export JAXBFGS_DATA COVARIANCE
 
-.PHONY: demo test lint docs bench reproduce
+.PHONY: demo test core ledger lint docs bench reproduce
 
 demo: $(VENV)/.base
 	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# The core tests, compiled with the options that users get.
+core: $(VENV)/.dev
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/python -m pytest -n 2 -m core $(ARGS)
+
+ledger: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.ledger $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
