@@ -1,17 +1,18 @@
 """What every method does on fixed problems: check it against ledger.csv, or rewrite that file.
 
 On a kink a change in the last bit changes the whole run, and another processor makes one. So a row
-holds the worst of five runs from starts that differ by a few roundings, and a check passes if one
-such run is as good. A loss that a user would meet shows in all five.
+holds the worst of five runs whose starts and values differ by a few roundings, and a check passes if
+one such run is as good. A loss that a user would meet shows in all five.
 """
 
 import argparse
 import csv
+import functools
 import multiprocessing
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -55,16 +56,21 @@ def is_worse(new: Row, old: Row) -> bool:
     return slower or not new.error <= max(10 * old.error, NEGLIGIBLE)
 
 
+def _times(factor: float, fun: Callable[..., Any], *args: Any) -> Any:
+    return factor * fun(*args)
+
+
 def runs(method: str, name: str) -> Iterator[Row]:
-    """The outcomes from the start, and from others beside it."""
+    """The outcomes of the problem, and of others a few roundings from it."""
     p = PROBLEMS[name]()
     given = {k: v for k in ("bounds", "constraints") if (v := getattr(p, k, None))}
     if (given and method == "newton") or (p.x0.size > _LARGEST_DENSE and method not in _LIMITED):
         return
     rng = np.random.default_rng(0)
     for run in range(RUNS):
-        x0 = p.x0 * (1 + 1e-14 * run * rng.normal(size=p.x0.shape))
-        found = jaxbfgs.minimize(p.fun, x0, p.args, method=method, maxfev=BUDGET, **given)
+        factors = 1 + 1e-14 * run * rng.normal(size=p.x0.size + 1)
+        fun, x0 = functools.partial(_times, factors[0], p.fun), p.x0 * factors[1:]
+        found = jaxbfgs.minimize(fun, x0, p.args, method=method, maxfev=BUDGET, **given)
         error = abs(found.fun - p.f_opt) / (1 + abs(p.f_opt)) if p.f_opt > -np.inf else 0.0
         error = max(error, found.violation) if given else error
         status = jaxbfgs.Status(int(found.status)).name

@@ -84,6 +84,15 @@ def wants_review(task: Task, run: Run, step: Step, scale: Array) -> Array:
     return small & (run.nit >= run.reviews.due) | (run.nit >= run.reviews.deadline)
 
 
+def restart_has_failed(task: Task, run: Run) -> Flag:
+    """Whether a restart in a diagonal metric, which may be far off, has had its time in vain."""
+    reviews = run.reviews
+    if task.method.has_full_metric(run.tally.best.x.size) or not _is_limited(task):
+        return False
+    late = (reviews.began > 0) & (run.nit - reviews.began > reviews.began + _CONFIRMATION)
+    return late & (run.tally.best.f >= reviews.restarted)
+
+
 def review(task: Task, run: Run, active: Array) -> Run:
     """Attend to a run whose method has failed or gains little, if ``active``."""
     limits = certificate.limits_at(task, run.scales, run.tally.best)
@@ -115,6 +124,11 @@ def _relies_on_probes(task: Task) -> bool:
     return task.method.safeguards and not task.method.learns_kinks
 
 
+def _is_limited(task: Task) -> bool:
+    """Whether the method has a limited memory, and no other stage to hand over to."""
+    return task.method.safeguards and not task.method.is_dense and task.method.stages == 1
+
+
 class _Finding(NamedTuple):
     """What a search for a certificate showed."""
 
@@ -133,6 +147,8 @@ def _certify(task: Task, run: Run, limits: Limits, active: Array) -> tuple[Run, 
     value = task.solver.iterate(run.state).f
     progress = jnp.abs(reviews.value - value)
     stuck = run.failed | (progress <= _STAGNANT * limits.gap) | _relies_on_probes(task)
+    # A few pairs creep along a kink, and the metric of a restart holds more than they do.
+    stuck |= _is_limited(task) and task.method.has_full_metric(limits.centre.x.size)
     # A probe costs a few iterations, so a longer run gets more. Most go before a restart.
     most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
     allowed = jnp.where(stuck & task.method.safeguards, most, run.nit // _RAY_INTERVAL)

@@ -179,6 +179,7 @@ def _advance(task: Task, run: Run, running: Flag, due: Array) -> Run:
     )
     run = count_iteration(task, run, after, step.t, made)
 
+    failed |= made & decision.restart_has_failed(task, run)
     pause = failed | (made & decision.wants_review(task, run, step, scale))
     pause = both(running, pause | (run.nit >= task.settings.maxiter) | ~may_evaluate(task, tally))
     return run._replace(status=jnp.where(pause, PAUSED, run.status), failed=run.failed | failed)

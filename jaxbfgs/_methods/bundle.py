@@ -14,6 +14,9 @@ from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line, LineSearch
 from jaxbfgs._searches.unit import UnitStep
 
+# A null step that changes the predicted decrease by less than this share has added nothing.
+_UNCHANGED = 1e-4
+
 
 class _Cuts(NamedTuple):
     points: Point  # stacked; row 0 is the iterate, and an unused row has an infinite value
@@ -61,7 +64,11 @@ class Bundle(LineMethod):
         direction = -model.t / (1 + error / c**2) * g
         predicted = error - dot(g, direction)
         spare = argmax(jnp.where(weights > 0, -1, errors)[1:]) + 1
-        return _Cuts(cuts, model.t, predicted, spare), Line(point, direction, -predicted)
+        # A cut that rounding or its length keeps out of the model would be found again for ever.
+        stayed = jnp.all(point.x == model.points.x[0]) & (model.points.f[1] < jnp.inf)
+        repeats = stayed & (jnp.abs(predicted - model.predicted) < _UNCHANGED * predicted)
+        t = jnp.where(repeats, 0.1 * model.t, model.t)
+        return _Cuts(cuts, t, predicted, spare), Line(point, direction, -predicted)
 
     def update(self, model: _Cuts, pair: Pair) -> _Cuts:
         predicted, rise = model.predicted, pair.trial.f - pair.origin.f

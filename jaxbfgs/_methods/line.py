@@ -148,7 +148,9 @@ class LineMethod(Method):
             line = line._replace(slope=jnp.where(lost, 0, line.slope))
         following = self.searcher.begin(line, Previous(search, old.slope))
         line, following = select(active, (line, following), (old, search))
-        reach = search.t if self.searcher.keeps_length else jnp.maximum(search.t, 1)
+        # Only a full model of the kinks makes good, later, the gain of a step that was cut short.
+        trusted = self.is_dense and self.learns_kinks and not self.searcher.keeps_length
+        reach = jnp.maximum(search.t, 1) if trusted or not self.safeguards else search.t
         step = Step(search.t, -reach * old.slope, failed, search.point)
         return State(line, following, model, state.unscaled & ~live), step
 

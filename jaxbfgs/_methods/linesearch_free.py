@@ -17,7 +17,7 @@ class LinesearchFreeBFGS(InverseHessian):
 
     @property
     def searcher(self) -> LineSearch:
-        return UnitStep()
+        return UnitStep(remembers=True)
 
     @property
     def ties(self) -> str:

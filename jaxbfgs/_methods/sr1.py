@@ -53,6 +53,7 @@ class SR1(LineMethod):
         s = pair.t * pair.p
         ratio = (pair.trial.f - pair.origin.f) / (pair.t * pair.expected)
         grown = jnp.where(ratio > 0.75, jnp.maximum(model.radius, 2 * norm(s)), model.radius)
+        grown = jnp.where(pair.t < 1, norm(s), grown)  # the full step left the function's domain
         radius = jnp.where(ratio > 0.1, grown, 0.5 * jnp.minimum(model.radius, 4 * norm(s)))
         return _Region(updates.sr1(model.B, pair.y, s, self.skip), radius)
 

@@ -42,7 +42,8 @@ class March(LineSearch):
         moves, stride = search.trials + 1, search.memory
         slope = dot(point.g, line.direction)
         finite = jnp.isfinite(slope) & jnp.isfinite(point.f)
-        found = finite & (slope >= 0)
+        # Where the domain ends first, the next line must begin clear of its edge.
+        found = finite & ((slope >= 0) | ~jnp.isfinite(search.point.f))
         factor = jnp.where(moves % 3 == 0, self.lengthen, 1) * jnp.where(
             found & (moves == 1), self.shorten, 1
         )

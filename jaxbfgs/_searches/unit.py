@@ -11,6 +11,7 @@ from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import MOVED, STAYED, Line, LineSearch, Previous, Search, decide
 
 _MAX_HALVINGS = 100
+_REGROWTH = 8  # of a halved step: three more halvings undo it
 
 
 @pytree_dataclass
@@ -18,11 +19,15 @@ class UnitStep(LineSearch):
     """Try the full step, halved only while it is not finite.
 
     Move if the value falls by more than ``share`` of the expected decrease, and stay otherwise.
+    If the method does not shorten its own steps after a halving, the search ``remembers`` it.
     """
 
     share: float = static(0.0)
+    remembers: bool = static(False)
 
     def first(self, line: Line, previous: Previous | None) -> tuple[Array, Any]:
+        if self.remembers and previous is not None:
+            return jnp.minimum(_REGROWTH * previous.search.t, 1), None
         return jnp.ones_like(line.slope), None
 
     def observe(self, search: Search, line: Line, point: Point) -> Search:
