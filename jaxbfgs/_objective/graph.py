@@ -121,7 +121,8 @@ def trace(
 
 def graph_of(function: Callable[..., Any], order: int, *structs: Any) -> tuple[Graph, list[Any]]:
     """The graph of ``function(x, *data)`` for derivatives up to ``order``, and its other operands."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*structs)
+    # JAX keeps a trace as long as its function lives, and `refresh` needs it gone.
+    closed, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*structs)
     tree = jax.tree.structure(shapes)
     if not (jaxprs_replay() and snapshots_tell_apart()):
         refresh(constants := list(closed.consts))

@@ -33,12 +33,12 @@ def refresh(*lists: list[Any]) -> None:
     copies = []
     for constants in lists:
         for index in range(len(constants)):
-            if (
-                isinstance(constants[index], np.ndarray)
-                and type(constants[index]) is not np.ndarray
-            ):
+            if not isinstance(constants[index], np.ndarray):
+                continue
+            # A copy that JAX remembers is a subclass, to which its table refers weakly.
+            if type(constants[index]) is not np.ndarray and weakref.getweakrefs(constants[index]):
                 copies.append((weakref.ref(constants[index]), constants, index))
-                constants[index] = np.asarray(constants[index])
+            constants[index] = np.asarray(constants[index])
 
     @functools.cache
     def candidates() -> list[Any]:

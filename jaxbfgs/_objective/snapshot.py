@@ -15,6 +15,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.extend import linear_util
 
 from jaxbfgs._numerics.caches import checked_once
@@ -113,6 +114,8 @@ class Snapshot:
         for equation in jaxpr.eqns:
             self._parts.append((equation.primitive, equation.ctx, *equation.params))
             params = {name: self._parameter(order, equation, name) for name in equation.params}
+            if _is_sequential(equation):
+                params = _sequential(params["call"])
             copied.append(equation.replace(invars=list(map(read, equation.invars)), params=params))
             declare(equation.outvars)
         copy = with_parts(closed, constants, eqns=copied, outvars=list(map(read, jaxpr.outvars)))
@@ -124,9 +127,14 @@ class Snapshot:
         value, primitive = equation.params[name], equation.primitive.name
         if primitive in CUSTOM_RULES and name in _RULES:
             return self._rule(order, equation, value)
+        if _is_sequential(equation) and name != "call":
+            return None
         # A derivative goes through the rules, and never through the function that they are for.
         inner = order if primitive not in CUSTOM_RULES else 0
-        self._parts.append(_describe(value, primitive in _CALLBACKS))
+        try:
+            self._parts.append(_describe(value, primitive in _CALLBACKS))
+        except RecursionError:  # it refers to itself
+            self._parts.append(object())
         return map_jaxprs(functools.partial(self._jaxpr, inner), value)
 
     def _rule(self, order: int, equation: Any, rule: Any) -> Any:
@@ -150,6 +158,19 @@ class Snapshot:
 
 def _refuse(*_: Any) -> NoReturn:
     raise TypeError("jaxbfgs cannot take a derivative of this order through a custom rule.")
+
+
+def _is_sequential(equation: Any) -> bool:
+    """Whether it is a ``sequential_vmap``, whose rule would trace the user's function again."""
+    rule = getattr(equation.params.get("rule"), "rule", None)
+    return _is_of_jax(rule) and getattr(rule, "__qualname__", "").startswith("sequential_vmap.")
+
+
+def _sequential(call: Any) -> dict[str, Any]:
+    """The parameters of a ``sequential_vmap`` of the jaxpr ``call``."""
+    function = sequential_vmap(lambda *inputs: jax.core.eval_jaxpr(*opened(call), *inputs))
+    (equation,) = jax.make_jaxpr(function)(*call.in_avals).eqns
+    return equation.params | {"call": call}  # type: ignore[no-any-return]
 
 
 def _is_of_jax(thing: Any) -> bool:

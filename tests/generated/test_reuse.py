@@ -58,6 +58,11 @@ def in_a_forward_rule(c):
     return rule
 
 
+def in_a_sequential_map(c):
+    value = jax.custom_batching.sequential_vmap(lambda x: distance(x, c))
+    return jaxbfgs.with_subgradient(lambda x: (value(x), 2 * (x - c)))
+
+
 def in_a_callback(c):
     return jaxbfgs.from_callback(lambda x: (np.sum((x - c) ** 2), 2 * (x - c)))
 
@@ -141,6 +146,21 @@ def test_a_rule_that_only_the_derivative_of_the_answer_reads_may_change():
     np.testing.assert_allclose([slope_of_answer(1.0), slope_of_answer(-3.0)], [1, -3])
 
 
+def test_lanes_see_an_edit_inside_a_sequential_map():
+    fun = in_a_sequential_map(c := np.ones(2))
+    for value in (1.0, 3.0):
+        c[:] = value
+        found = jaxbfgs.minimize_batch(fun, np.zeros((2, 2)), engine="pool")
+        assert np.allclose(found.x, value) and np.allclose(found.fun, 0)
+
+
+@pytest.mark.parametrize("reader", [closure, in_a_loop, in_a_forward_rule])
+def test_an_ordinary_call_does_not_search_the_heap(reader, monkeypatch):
+    monkeypatch.setattr(gc, "get_objects", pytest.fail)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(by_minimize(reader(np.full(2, 7.0)), None), 7, 1e-4)
+
+
 @pytest.mark.parametrize("reader", READERS[:-1])
 def test_a_kept_program_holds_none_of_the_users_objects(reader):
     c = np.full(2, 7.0)
@@ -152,7 +172,7 @@ def test_a_kept_program_holds_none_of_the_users_objects(reader):
     assert [each() for each in alive] == [None, None]
 
 
-@pytest.mark.parametrize("reader", [closure, in_a_reverse_rule])
+@pytest.mark.parametrize("reader", [closure, in_a_reverse_rule, in_a_sequential_map])
 def test_a_new_closure_over_new_data_compiles_nothing(reader, compilations):
     by_minimize(reader(np.full(2, 1.0)), None)
     with compilations() as seen:
