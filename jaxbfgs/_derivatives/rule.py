@@ -94,10 +94,9 @@ def differentiable(
 
 def _solved_by_gradients(solve: Callable[[Job, Any], Result], job: Job, draw: Any) -> Result:
     """Only Newton's method needs the user's rules for more than a gradient."""
-    if not isinstance(job.task.method, Newton):
-        parts, rebuild = parts_of(job.task)
-        job = job._replace(task=rebuild([part.differentiated() for part in parts]))
-    return solve(job, draw)
+    parts, rebuild = parts_of(job.task)
+    hessian = isinstance(job.task.method, Newton)
+    return solve(job._replace(task=rebuild([part.differentiated(hessian) for part in parts])), draw)
 
 
 def _zero_like(array: Any) -> SymbolicZero:

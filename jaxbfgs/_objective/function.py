@@ -108,9 +108,9 @@ class Objective:
         trusted = is_finite(g) & (jnp.abs(value - f) <= self.layout.eps**0.5 * (1 + jnp.abs(f)))
         return f, aux, lax.cond(trusted, lambda: g, nearby)
 
-    def differentiated(self) -> "Objective":
-        """The objective for first derivatives alone, in a form that calls none of the user's rules."""
-        if not self.graph.calls_rules:
+    def differentiated(self, hessian: bool = False) -> "Objective":
+        """The objective with its gradient traced, so that it calls none of the user's rules."""
+        if not self.graph.calls_rules or (hessian and self.ties != "autodiff"):
             return self
 
         def toward(rows: Array, *operands: Any) -> Any:
@@ -121,7 +121,7 @@ class Objective:
         x, *rest = (variable.aval for variable in self.graph.jaxpr.invars)
         shape = x.shape if self.ties == "autodiff" else (4, *x.shape)
         structs = x.update(shape=shape), *(v.aval for v in self.graph.jaxpr.constvars), *rest
-        graph, constants = graph_of(toward, 0, *structs)
+        graph, constants = graph_of(toward, int(hessian), *structs)
         operands = *constants, *self.operands
         return _Differentiated(operands, graph, self.layout, self.ties, self.box, self.roundings)
 
@@ -164,7 +164,8 @@ class _Differentiated(Objective):
         return self.graph(x, self.operands)
 
     def _autodiff(self, x: Array) -> tuple[tuple[Array, Any], Array]:
-        raise TypeError("A differentiated objective has no second derivative.")
+        f, aux, g = self._toward(x, x)
+        return (f, aux), g
 
 
 def value_and_gradient(

@@ -142,6 +142,8 @@ class Snapshot:
         info = getattr(rule, "debug_info", None)
         if not order:
             return _refuse if info is None else linear_util.wrap_init(_refuse, debug_info=info)
+        if self.calls_rules:  # the key is unique already
+            return rule
         try:
             if equation.primitive.name != "custom_jvp_call" or equation.params["symbolic_zeros"]:
                 raise NotImplementedError

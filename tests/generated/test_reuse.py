@@ -111,6 +111,7 @@ ARRAYS = [
 def test_random_sequences(seed):
     rng, reader = np.random.default_rng(seed), READERS[seed % len(READERS)]
     fronts = [by_minimize, by_subgradient, *[by_constraint] * (reader is closure)]
+    fronts += [by_newton] * (reader is in_a_reverse_rule and not EXAMPLES)
     if EXAMPLES:
         fronts += [by_batch, *[by_newton] * (reader is not in_a_callback)]
     make, answers, holders = ARRAYS[rng.integers(len(ARRAYS))], {}, []
