@@ -12,8 +12,9 @@ export JAXBFGS_DATA COVARIANCE
 demo: $(VENV)/.base
 	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
 
+# The generated tests look for faults of the compiler's options, so they run in `core` alone.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/generated $(ARGS)
 
 # The core tests, compiled with the options that users get.
 core: $(VENV)/.dev
