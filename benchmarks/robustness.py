@@ -194,6 +194,7 @@ def raw_table(cases: list[problems.Problem], methods: list[str]) -> str:
 def many_fits(count: int = 10_000) -> str:
     """Raw fits with five unknowns, each with its own data, in one call."""
     _fits(count, 5, FLOAT64)
+    jax.clear_caches()  # The table before it may have compiled the same program.
     (runs, cold), (_, warm) = (
         timed(lambda: run_fits("bfgs", FLOAT64, count, (5,))) for _ in range(2)
     )
