@@ -3,6 +3,7 @@
 import argparse
 import functools
 import multiprocessing
+import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -106,6 +107,8 @@ def measure(n: int, name: str, solver: str) -> tuple[Outcome, float, float]:
 def compare(n: int, names: list[str], solvers: list[str]) -> str:
     """A table of all runs at one size, and a table that sums it up."""
     solvers = [solver for solver in solvers if solver != "bfgs" or n <= _DENSE]
+    # With a process on each core, the threads of BLAS only compete, and SciPy suffers most.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(CORES, context, max_tasks_per_child=1) as pool:
         runs = {(p, s): pool.submit(measure, n, p, s) for s in solvers for p in names}
