@@ -113,9 +113,10 @@ class Snapshot:
         declare([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
             self._parts.append((equation.primitive, equation.ctx, *equation.params))
-            params = {name: self._parameter(order, equation, name) for name in equation.params}
             if _is_sequential(equation):
-                params = _sequential(params["call"])
+                params = _sequential(self._parameter(order, equation, "call"))
+            else:
+                params = {name: self._parameter(order, equation, name) for name in equation.params}
             copied.append(equation.replace(invars=list(map(read, equation.invars)), params=params))
             declare(equation.outvars)
         copy = with_parts(closed, constants, eqns=copied, outvars=list(map(read, jaxpr.outvars)))
@@ -127,8 +128,6 @@ class Snapshot:
         value, primitive = equation.params[name], equation.primitive.name
         if primitive in CUSTOM_RULES and name in _RULES:
             return self._rule(order, equation, value)
-        if _is_sequential(equation) and name != "call":
-            return None
         # A derivative goes through the rules, and never through the function that they are for.
         inner = order if primitive not in CUSTOM_RULES else 0
         try:
