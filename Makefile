@@ -12,7 +12,7 @@ export JAXBFGS_DATA COVARIANCE
 demo: $(VENV)/.base
 	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
 
-# The generated tests look for faults of the compiler's options, so they run in `core` alone.
+# The generated tests are slow and all marked `core`, so they run there alone.
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/generated $(ARGS)
 

@@ -109,7 +109,10 @@ class Objective:
         return f, aux, lax.cond(trusted, lambda: g, nearby)
 
     def differentiated(self, hessian: bool = False) -> "Objective":
-        """The objective with its gradient traced, so that it calls none of the user's rules."""
+        """The objective with its gradient traced, so that it calls none of the user's rules.
+
+        A ``hessian`` needs JAX's own gradient, so under another rule for ties nothing changes.
+        """
         if not self.graph.calls_rules or (hessian and self.ties != "autodiff"):
             return self
 
