@@ -13,6 +13,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
 os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "0")
+os.environ.setdefault("JAXBFGS_CACHE", "off")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

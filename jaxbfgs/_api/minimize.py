@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
+import numpy as np
 
 from jaxbfgs._api.options import BatchOptions, Options, takes_options
 from jaxbfgs._api.task import build_job
@@ -27,6 +28,7 @@ def minimize(
     key: Any = None,
     callback: Callable[[Iteration], Any] | None = None,
     progress: bool | None = None,
+    log: bool | Callable[[str], Any] = False,
     **options: Unpack[Options],
 ) -> Result:
     """Minimize ``fun(x, *args)``, smooth or not, from ``x0``.
@@ -40,6 +42,8 @@ def minimize(
             ``fun``, ``jac``, ``nit``, ``nfev`` and ``aux``. It may raise StopIteration to end the
             run. Not under ``jit`` or ``vmap``.
         progress: whether to show a bar of iterations; by default, on a terminal after a second.
+        log: whether to print a line for each iteration and each decision of the solver; or a
+            function that takes each line. Not under ``jit`` or ``vmap``.
         **options: see `Options`.
 
     Returns:
@@ -54,16 +58,20 @@ def minimize(
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, or None; got {callback!r}.")
+    if not (callable(log) or log is None or isinstance(log, bool | np.bool_)):
+        raise TypeError(f"log must be True, False or a function of one line; got {log!r}.")
+    write = log if callable(log) else print if log else None
     leaves, layout = leaves_and_layout(x0, "x0")
     job = build_job(fun, layout, leaves, as_args(args), key, options)
 
     def solve(job: Job, _: None) -> Result:
         if can_step(job.task):
             with jax.core.eval_context():  # inside a caller's jit too, if nothing depends on it
-                return run_in_steps(job, callback, progress)
-        if callback is not None:
+                return run_in_steps(job, callback, progress, log=write)
+        if callback is not None or write is not None:
             raise TypeError(
-                "callback needs an eager call in one process, and this one is under jit or vmap or "
+                f"{'log' if callback is None else 'callback'} "
+                "needs an eager call in one process, and this one is under jit or vmap or "
                 "spans several. Call minimize directly, or use history= to see the iterations."
             )
         return run_one(job)

@@ -16,21 +16,23 @@ from jaxbfgs._batch.kernels import (
     examples_of,
     signature_of,
 )
-from jaxbfgs._batch.program import Batch, Program, padded_rows
+from jaxbfgs._batch.program import Batch, Program, StagedProgram, padded_rows
+from jaxbfgs._batch.stages import Scheduler, inherited_settings
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._numerics.checks import allows_transfers, is_key, unchecked_nans
+from jaxbfgs._objective.jaxprs import jaxprs_replay
 
 _CHUNK_BYTES = 2**24
 
 
 @cached
-def _compiled(program: Program, width: int, capacity: int, signature: Signature) -> Any:
-    """The executables that draw a chunk's inputs, if any are drawn, and that solve it."""
-    batch, draw = examples_of(signature), None
-    if batch.draw is not None:
-        drawn = jax.jit(lambda batch, first: batch.drawn(first, capacity).given)
-        draw, signature = drawn.lower(batch, COUNT).compile(), drawn_signature(batch, capacity)
-    return draw, examples_of(signature).roles, batch_kernel(program, width, signature).compiled
+def _drawer(capacity: int, signature: Signature) -> tuple[Any, Signature]:
+    """The executable that draws a chunk's inputs, if any are drawn, and the signature that results."""
+    batch = examples_of(signature)
+    if batch.draw is None:
+        return None, signature
+    drawn = jax.jit(lambda batch, first: batch.drawn(first, capacity).given)
+    return drawn.lower(batch, COUNT).compile(), drawn_signature(batch, capacity)
 
 
 def run_in_chunks(
@@ -53,15 +55,19 @@ def run_in_chunks(
         rows = padded_rows(chunk.start, capacity, trials)
         return dataclasses.replace(batch, given=[leaf[rows] for leaf in given])
 
-    draw, roles, kernel = _compiled(program, width, capacity, signature_of(chunk_of(range(1))))
+    draw, signature = _drawer(capacity, signature_of(chunk_of(range(1))))
+    roles = examples_of(signature).roles
+    if on_cpu and isinstance(program, StagedProgram) and jaxprs_replay():
+        kernel = Scheduler(program, width, examples_of(signature))
+    else:
+        kernel = batch_kernel(program, width, signature).compiled
     shapes, tree = jax.tree.flatten(kernel.out_info)
     outputs = [_aligned((trials, *shape.shape[1:]), shape.dtype) for shape in shapes]
-    x64 = jax.enable_x64.value
+    settings = inherited_settings()
 
     @allows_transfers
     def work(chunk: range) -> None:
-        # The caller may have set float64 for its own thread only.
-        with jax.enable_x64(x64), unchecked_nans():
+        with settings(), unchecked_nans():
             part = chunk_of(chunk)
             if draw is not None:
                 part = Batch(part.shared, draw(part, np.int32(chunk.start)), None, part.tree, roles)

@@ -42,10 +42,14 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., Any], *examples: Any, one_core: bool = False
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        one_core: bool = False,
+        in_place: bool = False,
     ) -> None:
         self.plain, self.examples = jax.jit(function), examples
-        self.options = _ONE_CORE if one_core else {}
+        self.options, self.in_place = _ONE_CORE if one_core else {}, in_place
 
     @functools.cached_property
     def _jaxpr(self) -> Any:
@@ -59,7 +63,7 @@ class Kernel:
         )
         safe = fusion.needs_attribute() and ordinary and fusion.fits_one_kernel(self._jaxpr)
         if safe and fusion.suits_one_kernel(self._jaxpr):
-            tagged = fusion.with_attribute(self.plain)
+            tagged = fusion.with_attribute(self.plain, self.in_place)
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return tagged, _compile(lower(tagged), self.options | _LIGHT)
         return None

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._batch.program import RUNNING, Batch, Program
+from jaxbfgs._batch.program import RUNNING, Batch, Program, StagedProgram
 from jaxbfgs._numerics.arrays import as_int32, get_row, put_row
 
 # A pause and a refill cost as much for one lane as for all, so the pool lets one in this many of its
@@ -30,6 +30,22 @@ def in_sequence(program: Program, batch: Batch, trials: Array) -> Any:
 
     results = _zeros(jax.eval_shape(solve, as_int32(0)), batch.given[0].shape[0])
     return lax.fori_loop(as_int32(0), as_int32(trials), store, results)
+
+
+def _until_some_stop(step: Any, states: Any, live: Array) -> Any:
+    def running(states: Any) -> Array:
+        return jnp.sum(live & (states.status == RUNNING), dtype=jnp.int32)
+
+    enough = running(states) * (_IDLE - 1) // _IDLE
+    return lax.while_loop(lambda states: running(states) > enough, step, states)
+
+
+def steps_in_lockstep(program: StagedProgram, lanes: Batch, states: Any, live: Array) -> Any:
+    """The steps of a pool whose pauses the host attends to. ``lanes`` has a row for each lane."""
+    step = jax.vmap(lambda own, *rest: program.step(lanes.task(own), *rest))
+    pause = jax.vmap(lambda own, *rest: program.handle_pause(lanes.task(own), *rest, (0,)))
+    moved = _until_some_stop(lambda states: step(lanes.given, states, live), states, live)
+    return pause(lanes.given, moved, live)
 
 
 def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
@@ -56,12 +72,7 @@ def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:
         )
         own, live = load(numbers), numbers < trials
         states = jax.vmap(_choose)(vacant, init(own), states)
-
-        def running(states: Any) -> Array:
-            return jnp.sum(live & (states.status == RUNNING), dtype=jnp.int32)
-
-        enough = running(states) * (_IDLE - 1) // _IDLE
-        states = lax.while_loop(lambda s: running(s) > enough, lambda s: step(own, s, live), states)
+        states = _until_some_stop(lambda states: step(own, states, live), states, live)
         # Handling a pause is a nest of loops. A CPU gains nothing from running all lanes through the longest.
         states = lax.platform_dependent(
             own, states, live, cpu=handle_in_turn, default=handle_together

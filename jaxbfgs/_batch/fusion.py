@@ -84,20 +84,20 @@ def needs_attribute() -> bool:
     return _OLD and jax.default_backend() == "cpu"
 
 
-def with_attribute(function: Callable[..., Any]) -> Any:
+def with_attribute(function: Callable[..., Any], in_place: bool = False) -> Any:
     """``function`` as one call with the attribute.
 
     XLA aborts the process if it finds that such a call has no use for one of its operands. So the
     call also returns an entry of each, and barriers keep operands from being folded into it and
-    results from being pruned.
+    results from being pruned. A first argument that it changes ``in_place`` has a use already, and
+    another would cost a copy.
     """
     from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (old releases only)
 
     @jax.jit
     def whole(*args: Any) -> Any:
-        entries = [
-            jnp.real(jnp.ravel(leaf)[0]).astype(jnp.float32) for leaf in jax.tree.leaves(args)
-        ]
+        leaves = jax.tree.leaves(args[in_place:])
+        entries = [jnp.real(jnp.ravel(leaf)[0]).astype(jnp.float32) for leaf in leaves]
         return function(*args), jnp.stack(entries)
 
     @jax.jit

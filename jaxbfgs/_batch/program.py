@@ -14,6 +14,15 @@ from jaxbfgs._numerics.records import pytree_dataclass, static
 RUNNING, PAUSED = -1, -2
 
 
+class Stage(NamedTuple):
+    """Phases of a pause that are compiled together, for a program whose state has a ``phase``."""
+
+    phases: tuple[int, ...]
+    task: Any  # as much of it as they read
+    common: bool = False  # whether they read only the `Program.common` part of a state
+    usual: bool = False  # whether nearly every batch needs them
+
+
 class Program:
     """A hashable state machine over one trial's ``task``. Its state has a field ``status``.
 
@@ -41,17 +50,45 @@ class Program:
         """Attend to a PAUSED trial."""
         return state
 
+    def laid_out(self, task: Any) -> Any:
+        """The task with its data arranged for one trial at a time."""
+        return task
+
     def finish(self, task: Any, state: Any) -> Any:
         """The result of a trial that is over."""
         raise NotImplementedError
 
     def solve(self, task: Any) -> Any:
         """One trial from start to finish."""
+        task = self.laid_out(task)
 
         def round_(state: Any) -> Any:
             return self.handle_pause(task, self.run_steps(task, state), jax.numpy.asarray(True))
 
         return self.finish(task, lax.while_loop(lambda s: s.status < 0, round_, self.init(task)))
+
+
+class StagedProgram(Program):
+    """One whose pause has phases that need no evaluation, so that the host can schedule them apart.
+
+    Phase 0 follows the steps directly, and is compiled with them.
+    """
+
+    def handle_pause(self, task: Any, state: Any, live: Any, phases: Any = None) -> Any:
+        """Attend to a PAUSED trial, for as long as it is in one of these ``phases``, or in any."""
+        raise NotImplementedError
+
+    def stages(self, task: Any) -> list[Stage]:
+        """The other phases, in groups. The task of the first also serves `begin` and `finish`."""
+        raise NotImplementedError
+
+    def common(self, state: Any) -> Any:
+        """The part of a state whose shapes depend on the size of the problem alone."""
+        raise NotImplementedError
+
+    def begin(self, task: Any, state: Any) -> Any:
+        """A first state, made from any other at little cost."""
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

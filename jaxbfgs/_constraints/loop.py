@@ -15,6 +15,7 @@ from jaxbfgs._constraints.state import OBJECTIVE, Notes
 from jaxbfgs._constraints.steering import Decision
 from jaxbfgs._driver import certificate, history
 from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.phases import Phase
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import (
     Run,
@@ -35,10 +36,9 @@ class ConstrainedDriver(Program):
 
     driver: Driver
 
-    def solve(self, task: Task) -> Result:
+    def laid_out(self, task: Task) -> Task:
         laid_out = task.objective.objective.laid_out()
-        problem = dataclasses.replace(task.objective, objective=laid_out)
-        return super().solve(task._replace(objective=problem))
+        return task._replace(objective=dataclasses.replace(task.objective, objective=laid_out))
 
     def init(self, task: Task) -> Run:
         """A blank run that asks for its first round, so that one piece of code begins them all."""
@@ -59,6 +59,9 @@ class ConstrainedDriver(Program):
         run = self.driver.start_at(inner, point, aux)
         if inner.objective.problem.constraints is None:
             return run
+        combination, rows = run.evidence.combination, run.samples.rows[: run.samples.slots]
+        corral = combination.corral._replace(notes=jnp.zeros_like(rows))
+        run = run.noting(combination=combination._replace(corral=corral))
         return run._replace(reviews=run.reviews._replace(support=Support.none(run.samples)))
 
     def step(self, task: Task, run: Run, live: Array) -> Run:
@@ -79,8 +82,10 @@ class ConstrainedDriver(Program):
 
     def handle_pause(self, task: Task, run: Run, live: Array) -> Run:
         paused, notes = live & (run.status == PAUSED), run.tally.notes
-        run = self.driver.handle_pause(penalized(task, notes), run, paused & ~notes.interrupted)
-        due = paused & (run.tally.notes.interrupted | (run.status >= 0))
+        # A test that has begun comes to its decision, though it may evaluate no more.
+        goes_on = ~notes.interrupted | (run.phase != Phase.SEARCH)
+        run = self.driver.handle_pause(penalized(task, notes), run, paused & goes_on)
+        due = paused & (run.phase == Phase.SEARCH) & (notes.interrupted | (run.status >= 0))
         return lax.cond(due, lambda run: self._attend(task, run), lambda run: run, run)
 
     def _attend(self, task: Task, run: Run) -> Run:

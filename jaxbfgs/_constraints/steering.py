@@ -27,7 +27,7 @@ from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._constraints.state import FEASIBILITY, LEAST_VIOLATION, OBJECTIVE, Notes
 from jaxbfgs._driver import certificate
 from jaxbfgs._driver.certificate import Limits
-from jaxbfgs._driver.decision import first_code
+from jaxbfgs._driver.phases import first_code
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Settings
 from jaxbfgs._numerics.arrays import as_int32, dot, generic_signed, max_abs, norm, select

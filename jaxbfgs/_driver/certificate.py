@@ -11,6 +11,7 @@ in each coordinate to the rounding of that coordinate, because a column with a l
 slope in the last digits of the gradient.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jax import Array, lax
 from jaxbfgs._driver.state import Scales, Task, default_tol, value_scale
 from jaxbfgs._numerics import hull
 from jaxbfgs._numerics.arrays import dot, generic_signed, matmul, row_squares, row_sums
+from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 
 # The share of the tolerance that a certificate may use. On a curved kink the gap exceeds its bound.
@@ -37,7 +39,8 @@ _CONCAVITY_PENALTY = 16
 _FAR_FROM_PROOF = 1e3
 
 
-class Limits(NamedTuple):
+@pytree_dataclass
+class Limits:
     """What counts as small at the point under test, each in the units of the problem."""
 
     centre: Point
@@ -49,8 +52,8 @@ class Limits(NamedTuple):
     extent: Array  # the same for each coordinate
     steepest: Array  # for each coordinate, the slope that it has shown
     rounding: Array  # for each coordinate, a few roundings of it
-    eps: float
-    cancelled: float  # the share of its terms below which a sum of gradients is zero
+    eps: float = static()
+    cancelled: float = static()  # the share of its terms below which a sum of gradients is zero
 
     @property
     def least_slope(self) -> Array:
@@ -69,6 +72,11 @@ class Limits(NamedTuple):
         slack = jnp.minimum(self.cancelled * self.steepest, self.gap / self.extent)
         return jnp.maximum(slack, self.least_slope)
 
+    @property
+    def resolution(self) -> Array:
+        """The least gain that counts."""
+        return 0.5 * self.gap + value_rounding(self, self.centre.g)
+
     def generic_move(self, seed: Array) -> Array:
         """A move in general position that changes the value by about 1, and no unused coordinate."""
         signed = generic_signed(self.steepest.size, self.steepest.dtype, seed)
@@ -76,7 +84,7 @@ class Limits(NamedTuple):
 
     def with_slopes(self, slopes: Array) -> "Limits":
         """The limits once probes have shown these ``slopes`` too."""
-        return self._replace(steepest=jnp.maximum(self.steepest, slopes))
+        return dataclasses.replace(self, steepest=jnp.maximum(self.steepest, slopes))
 
 
 def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
@@ -107,7 +115,14 @@ def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
         cancelled=task.objective.gradient_eps**CANCELLED_DIGITS,
     )
     size = jnp.maximum(jnp.abs(centre.x), jnp.minimum(scale / limits.slopes, radius))
-    return limits._replace(rounding=_ROUNDINGS * eps * size)
+    return dataclasses.replace(limits, rounding=_ROUNDINGS * eps * size)
+
+
+def blank_limits(task: Task, like: Point) -> Limits:
+    """Zeros in the form of `limits_at`."""
+    x, f, eps = jnp.zeros_like(like.x), jnp.zeros_like(like.f), task.objective.eps
+    cancelled = task.objective.gradient_eps**CANCELLED_DIGITS
+    return Limits(Point(x, f, x), f, f, f, f, f, x, x, x, eps, cancelled)
 
 
 def value_rounding(limits: Limits, g: Array) -> Array:

@@ -31,7 +31,7 @@ def _numbers(run: Run) -> int:
 
 def _price(task: Task, run: Run) -> int:
     """The iterations that take as long as a pivot. One passes over what the method holds."""
-    held = task.solver.footprint(run.tally.best.x.size) / _DENSE_FOOTPRINT
+    held = task.profile.numbers / _DENSE_FOOTPRINT
     return max(round(_PIVOT_ITERATIONS * _numbers(run) / max(held, 1)), 1)
 
 

@@ -1,83 +1,113 @@
-"""The driver, as a program for the batch layer."""
+"""The driver, as a program for the batch layer: its moves in order, and their grouping in stages."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._batch.program import PAUSED, RUNNING, Program
-from jaxbfgs._driver import certificate, decision, history
+from jaxbfgs._batch.program import PAUSED, RUNNING, Stage, StagedProgram
+from jaxbfgs._driver import centre, certificate, decision, flats, iteration, proof, restart, review
+from jaxbfgs._driver.history import Record
+from jaxbfgs._driver.phases import Phase, Request, ask
 from jaxbfgs._driver.result import Iteration, Result, Status
-from jaxbfgs._driver.samples import Samples
-from jaxbfgs._driver.state import (
-    Reviews,
-    Run,
-    Scales,
-    Tally,
-    Task,
-    count_iteration,
-    divergence_factor,
-    evaluate,
-    evaluate_and_count,
-    may_evaluate,
-    value_scale,
-)
-from jaxbfgs._numerics.arrays import Flag, as_int32, both, max_abs, select
+from jaxbfgs._driver.state import Run, Task, is_certified
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, select
 from jaxbfgs._objective.function import Point
 
-# The first step, over the length of x0. A round fraction would land on the kinks of symmetric problems.
-_FIRST_STEP = 0.3819
+Move = Callable[[Task, Run], Run]
+
+# The stopping test, in the stages that are compiled apart. Most trials need only the first.
+_REVIEW = (
+    Phase.REVIEW,
+    Phase.CHECK,
+    Phase.BEYOND,
+    Phase.GATHER,
+    Phase.COMBINE,
+    Phase.ASSESS,
+    Phase.DECIDE,
+)
+_PROBES = (Phase.PROBE,)
+# The papers' algorithms, which have no safeguards, never enter these two.
+_FLATS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT
+_RESTART = Phase.STEP_OFF, Phase.RESTART
 
 
 @dataclasses.dataclass(frozen=True)
-class Driver(Program):
+class Driver(StagedProgram):
     """Minimization by any method."""
 
-    record: history.Record = dataclasses.field(default_factory=history.Record)
+    record: Record = dataclasses.field(default_factory=Record)
     keep_hess_inv: bool = True
 
-    def solve(self, task: Task) -> Result:
-        return super().solve(task._replace(objective=task.objective.laid_out()))
+    def moves(self) -> dict[Phase, Move]:
+        """What each phase does with a paused run."""
+        return {
+            Phase.SEARCH: iteration.pause,
+            Phase.START: self._start,
+            Phase.REVIEW: review.review,
+            Phase.CHECK: centre.check,
+            Phase.BEYOND: centre.look_beyond,
+            Phase.PROBE: proof.probe,
+            Phase.GATHER: proof.gather,
+            Phase.COMBINE: proof.combine,
+            Phase.ASSESS: review.assess,
+            Phase.METRIC: flats.measure,
+            Phase.FLAT: flats.follow_ray,
+            Phase.NEXT_FLAT: flats.begin_ray,
+            Phase.DECIDE: decision.decide,
+            Phase.STEP_OFF: restart.step_off,
+            Phase.RESTART: restart.restart,
+        }
+
+    def stages(self, task: Task) -> list[Stage]:
+        # Setting up a method never evaluates, but Newton's asks for the Hessian.
+        own, bare = task if task.method.uses_hessian else task.without_objective(), task.bare()
+        return [
+            Stage((Phase.START,), own, usual=True),
+            Stage(_PROBES, bare, common=True),
+            Stage(_FLATS, bare, common=True),
+            Stage(_REVIEW, bare, common=True, usual=True),
+            *[Stage(_RESTART, own)] * task.method.safeguards,
+        ]
+
+    def common(self, run: Run) -> Run:
+        return run._replace(state=None, hess_inv=None, tally=run.tally._replace(aux=None, log=None))
+
+    def laid_out(self, task: Task) -> Task:
+        return task._replace(objective=task.objective.laid_out())
 
     def init(self, task: Task) -> Run:
+        layout, (tree, avals) = task.objective.layout, task.objective.aux
+        x, f = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
+        aux = tree.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in avals)
+        shapes = jax.eval_shape(self.start_at, task, Point(x, f, x), aux)
+        return self.begin(task, jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), shapes))
+
+    def begin(self, task: Task, run: Run) -> Run:
         x0 = task.objective.layout.flatten(task.x0)
-        return self.start_at(task, *evaluate(task, x0, jnp.zeros_like(x0), as_int32(0)))
+        tally, request = (
+            run.tally._replace(nfev=as_int32(0)),
+            Request.beside(x0, jnp.zeros_like(x0)),
+        )
+        run = run._replace(tally=tally, request=request._replace(x=x0))
+        return run.next(otherwise=ask(Phase.START))
 
     def start_at(self, task: Task, point: Point, aux: object) -> Run:
         """The state of a run whose first evaluation gave ``point``."""
-        method = task.solver
-        scales = Scales(point.x, point.f, jnp.zeros_like(point.x), point.f).with_slope(point.g)
-        radius = scales.radius(point.x)
-        length = _first_length(point, radius, task.objective.layout.eps)
-        state = method.init(task.context(), point, length)
-        log = history.start(
-            self.record, point, method.hess_inv(state) if self.record.spectrum else None
-        )
-        size = 1 + jnp.abs(point.f) + max_abs(scales.slopes) * radius
-        stop_value = jnp.maximum(task.settings.f_target, point.f - size * divergence_factor(point))
-        tally = Tally(point, aux, point.f, stop_value, as_int32(1), log)
-        kept = self.keep_hess_inv and task.method.has_matrix and task.method.safeguards
-        reviews = Reviews.none(
-            point.f, jnp.zeros(2 * point.x.shape, point.x.dtype) if kept else None
-        )
-        samples = Samples.of(point, task.method.is_dense)
-        run = Run(
-            as_int32(RUNNING),
-            jnp.asarray(False),
-            as_int32(0),
-            state,
-            tally,
-            samples,
-            scales,
-            reviews,
-        )
-        return run._replace(status=decision.imposed_status(task, run, RUNNING))
+        return iteration.start_at(task, point, aux, self.record, self.keep_hess_inv)
+
+    def _start(self, task: Task, run: Run) -> Run:
+        return self.start_at(task, run.answer, run.tally.aux)._replace(evidence=run.evidence)
 
     def step(self, task: Task, run: Run, live: Array) -> Run:
-        running = live & (run.status == RUNNING)
-        run = _try_point(task, run, running & task.solver.wants_trial(run.state))
-        return _advance(task, run, running, ~task.solver.wants_trial(run.state))
+        running, searching = live & (run.status == RUNNING), run.phase == Phase.SEARCH
+        wanted = task.solver.wants_trial(run.state) | ~searching
+        run = iteration.evaluate(task, run, running & wanted)
+        return iteration.advance(task, run, running & searching)
 
     def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
         """All iterations until the trial stops RUNNING, or has made ``until`` of them."""
@@ -88,27 +118,24 @@ class Driver(Program):
         return lax.while_loop(going, lambda run: self.iterate(task, run), run)
 
     def iterate(self, task: Task, run: Run) -> Run:
-        """One whole iteration of a running trial."""
+        """One whole iteration of a running trial, or the one evaluation that a phase asks for."""
+        wanted = functools.partial(iteration.wants_evaluation, task)
+        run = lax.while_loop(wanted, lambda run: iteration.evaluate(task, run, True), run)
+        # A loop of one round at the most updates the matrix in place, where a branch would copy it.
+        return lax.while_loop(
+            lambda carry: carry[0],
+            lambda carry: (jnp.asarray(False), iteration.advance(task, carry[1], True)),
+            (run.status == RUNNING, run),
+        )[1]
 
-        def searching(run: Run) -> Array:
-            return task.solver.wants_trial(run.state) & may_evaluate(task, run.tally)
-
-        run = lax.while_loop(searching, lambda run: _try_point(task, run, True), run)
-        return _advance(task, run, True, ~task.solver.wants_trial(run.state))
-
-    def handle_pause(self, task: Task, run: Run, live: Array) -> Run:
-        paused = live & (run.status == PAUSED)
-        status = decision.imposed_status(task, run, PAUSED)
-        # A search that the target cut short still made a step.
-        cut = (status == Status.TARGET_REACHED) & task.solver.wants_trial(run.state)
-        best, origin = run.tally.best, task.solver.iterate(run.state)
-        t = max_abs(best.x - origin.x) / max_abs(task.solver.trial(run.state)[1])
-        run = count_iteration(task, run, best, t, paused & cut & (best.f < origin.f))
-        run = run._replace(status=jnp.where(paused, status, run.status))
-        active = paused & (status == PAUSED)
-        return lax.cond(
-            active, lambda run: decision.review(task, run, active), lambda run: run, run
-        )
+    def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
+        for phase, move in self.moves().items():
+            if phase in (phases or Phase) and (
+                task.method.safeguards or phase not in _FLATS + _RESTART
+            ):
+                waits = functools.partial(_waits, live, phase)
+                run = lax.while_loop(waits, functools.partial(move, task), run)
+        return run
 
     def report(self, task: Task, run: Run) -> Iteration:
         """What a callback sees of a run."""
@@ -125,9 +152,8 @@ class Driver(Program):
         shortfall = jnp.where(tested, run.reviews.shortfall, jnp.where(alone > 0, alone, jnp.inf))
         kept = self.keep_hess_inv and task.method.has_matrix
         hess_inv = task.solver.hess_inv(run.state) if kept else None
-        if run.reviews.hess_inv is not None:
-            confirmed = run.reviews.confirming & decision.is_certified(run)
-            hess_inv = select(confirmed, run.reviews.hess_inv, hess_inv)
+        if run.hess_inv is not None:
+            hess_inv = select(run.reviews.confirming & is_certified(run), run.hess_inv, hess_inv)
         rows = None if run.tally.log is None else run.tally.log.rows
         return Result(
             x=layout.unflatten(best.x),
@@ -144,42 +170,5 @@ class Driver(Program):
         )
 
 
-def _finite_or_zero(value: Array) -> Array:
-    return jnp.where(jnp.isfinite(value), value, 0)
-
-
-def _first_length(point: Point, radius: Array, eps: float) -> Array:
-    """A fraction of the radius, but enough for the value to change by more than its rounding."""
-    visible = _finite_or_zero(eps**0.75 * jnp.abs(point.f) / max_abs(point.g))
-    return jnp.maximum(_FIRST_STEP * radius, visible)
-
-
-def _try_point(task: Task, run: Run, active: Flag) -> Run:
-    tally, point = evaluate_and_count(task, run.tally, *task.solver.trial(run.state), active)
-    state = select(active, task.solver.observe(run.state, point), run.state)
-    return run._replace(state=state, tally=tally)
-
-
-def _advance(task: Task, run: Run, running: Flag, due: Array) -> Run:
-    """End the iteration if it is ``due``, and pause the run if it needs attention."""
-    method, tally = task.solver, run.tally
-    due, before = both(running, due), method.iterate(run.state)
-    state, step = method.advance(task.context(), run.state, due)
-    made, failed, after = due & ~step.failed, due & step.failed, method.iterate(state)
-    # Slopes fade with the values, as a parabola's do, or after a far start all would look flat.
-    scale = value_scale(tally.lowest, run.scales.top - tally.lowest)
-    change = jnp.abs(before.f - after.f)
-    scales = run.scales.with_slope(
-        tally.best.g, jnp.where(change > 0, jnp.sqrt(scale / (scale + change)), 1)
-    )
-    run = run._replace(
-        state=state,
-        samples=run.samples.add(step.sample, made),
-        scales=select(made, scales, run.scales),
-    )
-    run = count_iteration(task, run, after, step.t, made)
-
-    failed |= made & decision.restart_has_failed(task, run)
-    pause = failed | (made & decision.wants_review(task, run, step, scale))
-    pause = both(running, pause | (run.nit >= task.settings.maxiter) | ~may_evaluate(task, tally))
-    return run._replace(status=jnp.where(pause, PAUSED, run.status), failed=run.failed | failed)
+def _waits(live: Flag, phase: Phase, run: Run) -> Array:
+    return both(live, (run.status == PAUSED) & (run.phase == phase))

@@ -12,7 +12,6 @@ from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._driver.state import Task
 from jaxbfgs._numerics.arrays import (
-    Flag,
     argmax,
     dot,
     get_row,
@@ -21,7 +20,6 @@ from jaxbfgs._numerics.arrays import (
     outer,
     put_row,
     row_sums,
-    select,
 )
 
 # Samples this share of the scale above the best value may be from before the run met a plateau.
@@ -54,7 +52,7 @@ def whitening(task: Task, samples: Samples, limits: Limits, every: Array, low: A
     rows = jnp.where(
         chosen[:, None], jnp.clip(rows, -1 / limits.cancelled, 1 / limits.cancelled), 0
     )
-    if not task.method.has_full_metric(centre.x.size):
+    if not task.profile.full_metric:
         return lax.rsqrt(1 + matmul(jnp.ones_like(distance), rows * rows))
 
     def add_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,12 +72,11 @@ def restart_factor(limits: Limits, W: Array) -> Array:
     return W * jnp.broadcast_to(jnp.sqrt(limits.scale) / floor(limits), W.shape)
 
 
-def unexplored(limits: Limits, W: Array, free: Flag, seed: Array) -> Array:
+def unexplored(limits: Limits, W: Array, free: Array, seed: Array) -> Array:
     """A move of the ``free`` coordinates, as long as the run, with no slope in ``W``; or zero."""
     if W.ndim == 1:
         return jnp.zeros_like(W)
-    move = limits.generic_move(seed) * limits.slopes
-    move = select(free, move, jnp.zeros_like(move))
+    move = jnp.where(free, limits.generic_move(seed) * limits.slopes, 0)
     # W'W is nearly a projection. Its powers leave less of the explored directions.
     part = lax.fori_loop(0, 3, lambda _, part: matmul(matmul(W, part), W), move)
     far = jnp.maximum(max_abs(limits.extent * limits.slopes), limits.scale)

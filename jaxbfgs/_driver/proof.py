@@ -4,20 +4,26 @@ This is a level method. While no combination is a certificate, the samples' cutt
 step that might gain the whole gap. A probe toward it finds descent, or a plane that cuts it off.
 """
 
-import functools
-from typing import NamedTuple
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._driver import certificate, effort
-from jaxbfgs._driver.certificate import Comparison, Limits
-from jaxbfgs._driver.rays import GROWTH, SHRINK, Plan, descends, search_ray
-from jaxbfgs._driver.samples import Samples
-from jaxbfgs._driver.state import Run, Support, Tally, Task
+from jaxbfgs._driver import certificate, effort, rays
+from jaxbfgs._driver.certificate import Limits
+from jaxbfgs._driver.evidence import Combination, Ray
+from jaxbfgs._driver.phases import Phase, Request, ask, enter
+from jaxbfgs._driver.state import Run, Task
 from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import as_int32, dot, length, max_abs, put_row, row_squares
-from jaxbfgs._objective.function import Point
+from jaxbfgs._numerics.arrays import (
+    as_int32,
+    dot,
+    generic_signed,
+    length,
+    max_abs,
+    put_row,
+    row_squares,
+)
 
 # The papers' algorithms must not escape, so their probes gain at most this share of the gap.
 _PAPERS_SHARE = 1 / 16
@@ -27,141 +33,111 @@ _OUTGROWN = 1e3
 _RAY_PIVOTS = 16
 
 
-class Attempt(NamedTuple):
-    """The outcome of `seek_certificate`."""
-
-    tally: Tally
-    samples: Samples
-    shortfall: Array  # at most 1 is proof
-    near: Array  # which samples are near
-    slopes: Array  # the size of each entry of the nearby gradients
-    combined: Array  # how many gradients: n + 1 surround the point
-    support: Support | None  # if the run keeps one
-    descended: Array
-    rays: Array  # how many are left
-    pivots: Array  # likewise
-    going: Array
+def _limits(run: Run) -> Limits:
+    """With the gap at which the probes aim, and the slopes of the last gathering."""
+    limits = run.evidence.limits.with_slopes(run.evidence.combination.slopes)
+    return dataclasses.replace(limits, gap=run.reviews.widening * limits.gap)
 
 
-class _Combination(NamedTuple):
-    corral: hull.Corral
-    rows: Array
-    squares: Array  # of the rows
-    t: Array  # the first step on the next ray
-    going: Array
-
-
-def seek_certificate(
-    task: Task, run: Run, limits: Limits, rays: Array, pivots: Array, needed: Array, active: Array
-) -> Attempt:
-    """With at most so many ``rays`` and ``pivots``. If none is ``needed``, find the nearby slopes."""
-    size, dtype = limits.centre.x.size, limits.centre.x.dtype
-    extend = functools.partial(_extend, task, effort.pivots_a_probe(run))
-
-    def in_new_units(attempt: Attempt) -> Attempt:
-        points = attempt.samples.points
-        comparison = certificate.compare(limits, points)
-        slopes = certificate.mean_slopes(points, comparison, 1.0)
-        known = limits.with_slopes(slopes)
-        # A gradient with a large error can get only a small weight.
-        weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
-        units = size**0.5 * jnp.maximum(weighted, known.slack)
-        rows = certificate.as_rows(points, comparison, units)
-        corral, one = hull.empty(run.samples.slots, size, dtype), jnp.ones((), dtype)
-        if (
-            attempt.support is not None
-        ):  # a probe may take the row of a sample that is in the corral
-            corral = corral._replace(
-                notes=jnp.zeros_like(attempt.samples.rows[: run.samples.slots])
-            )
-        start = (
-            attempt._replace(slopes=slopes, near=comparison.is_near),
-            _Combination(corral, rows, row_squares(rows), one, needed),
-        )
-        end, (corral, *_) = lax.while_loop(
-            lambda carry: carry[1].going, lambda carry: extend(known, units, *carry), start
-        )
-        if corral.notes is not None:
-            end = end._replace(support=Support(corral.notes[:, :size], hull.convex_weights(corral)))
-        return end._replace(going=end.going & needed)
-
-    start = Attempt(
-        tally=run.tally,
-        samples=run.samples,
-        shortfall=jnp.full((), jnp.inf, dtype),
-        near=jnp.zeros(run.samples.capacity, bool),
-        slopes=limits.steepest,
-        combined=as_int32(0),
-        support=run.reviews.support,
-        descended=jnp.asarray(False),
-        rays=rays,
-        pivots=pivots,
-        going=active,
+def gather(task: Task, run: Run) -> Run:
+    """Set up the quadratic program. A point that is already certified needs only the slopes."""
+    points, evidence, size = run.samples.points, run.evidence, run.scales.start.size
+    comparison = certificate.compare(_limits(run), points)
+    slopes = certificate.mean_slopes(points, comparison, 1.0)
+    run = run.noting(combination=evidence.combination._replace(slopes=slopes))
+    # A gradient with a large error can get only a small weight.
+    weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
+    units = size**0.5 * jnp.maximum(weighted, _limits(run).slack)
+    rows, one = certificate.as_rows(points, comparison, units), jnp.ones((), units.dtype)
+    corral = hull.empty(run.samples.slots, size, units.dtype)
+    corral = corral._replace(notes=evidence.combination.corral.notes)
+    run = run.noting(
+        combination=Combination(
+            corral, rows, row_squares(rows), comparison.is_near, slopes, units, one
+        ),
+        attempt=evidence.attempt._replace(slopes=slopes),
     )
-    return lax.while_loop(lambda attempt: attempt.going, in_new_units, start)
+    return run.next((evidence.is_new, enter(Phase.COMBINE)), otherwise=enter(Phase.ASSESS))
 
 
-def _extend(
-    task: Task, each: int, limits: Limits, units: Array, attempt: Attempt, combination: _Combination
-) -> tuple[Attempt, _Combination]:
-    """Improve the combination by ``each`` pivots and, unless it is a certificate, probe against it."""
-    tally, samples = attempt.tally, attempt.samples
+def _way(corral: hull.Corral) -> tuple[Array, Array]:
+    """A direction in which the planes fall, and their slope: they lose the whole gap at its inverse."""
+    residual, part = length(corral.residual), length(corral.residual[:-1])
+    return corral.residual[:-1] / part, residual / part * residual
+
+
+def _along(run: Run, ray: Ray) -> Run:
+    # A few roundings in a new direction each time keep the probes off the kinks themselves.
+    limits, direction = run.evidence.limits, ray.direction
+    jitter = generic_signed(direction.size, direction.dtype, run.tally.nfev) * limits.rounding
+    request = Request.beside(limits.centre.x, ray.t * direction + jitter)
+    return run._replace(request=request).noting(ray=ray)
+
+
+def combine(task: Task, run: Run) -> Run:
+    """Improve the combination and, unless it is a certificate, ask for a probe against it."""
+    limits, attempt, combination = _limits(run), run.evidence.attempt, run.evidence.combination
+    units, each = combination.units, effort.pivots_a_probe(run)
     is_first = combination.corral.residual[-1] == 1  # an empty corral takes a pivot for each sample
-    most = jnp.where(is_first, each + samples.slots, each)
+    most = jnp.where(is_first, each + run.samples.slots, each)
     corral, pivots = hull.shorten(
         combination.corral,
         combination.rows,
-        attempt.near,
+        combination.near,
         enough=0.5 / max_abs(units / limits.slack),
+        active=run.phase == Phase.COMBINE,
         most=jnp.where(attempt.rays > 0, jnp.minimum(most, attempt.pivots), attempt.pivots),
         squares=combination.squares,
-        notes=None if attempt.support is None else samples.rows,
+        # A probe may take the row of a sample that is in the corral.
+        notes=None if run.reviews.support is None else run.samples.rows,
     )
-    shortfall = certificate.shortfall(limits, corral, units)
-    residual = length(corral.residual)
+    shortfall, residual = certificate.shortfall(limits, corral, units), length(corral.residual)
     changed = (residual < length(combination.corral.residual)) & (residual > 0)
-
-    # Along ``way`` the planes fall with the slope ``fall``, and so by the whole gap at t = 1 / fall.
-    way = corral.residual[:-1] / length(corral.residual[:-1])
-    fall = residual / length(corral.residual[:-1]) * residual
-
-    def judge(point: Point, comparison: Comparison) -> tuple[Array, Array]:
-        slope = dot(point.g / units, way)
-        is_low = comparison.rise <= limits.gap + comparison.rounding
-        cuts = (slope >= (comparison.error - 0.5) * fall) & (is_low | (comparison.error < 1))
-        short = ~cuts & is_low & (slope < 0)
-        return cuts & comparison.is_near | descends(limits, comparison) & ~short, short
-
-    longest = jnp.full_like(fall, jnp.inf) if task.method.safeguards else _PAPERS_SHARE / fall
     probing = (shortfall > 1) & changed & (attempt.rays > 0) & (pivots < attempt.pivots)
-    direction, aim = limits.gap * way / units, 0.25 * limits.gap
-    first = jnp.minimum(jnp.minimum(combination.t, 1 / fall), limits.radius / max_abs(direction))
-    # A few roundings in a new direction each time keep the probes off the kinks themselves.
-    plan = Plan(direction, first, GROWTH, longest, aim, judge, jitter=limits.rounding)
-    ray = search_ray(task, limits, tally, plan, probing)
 
-    row, usable = certificate.as_rows(ray.point, ray.comparison, units), ray.comparison.is_near
-    going = usable & ~ray.descended
-    outgrown = max_abs(row[:-1]) > _OUTGROWN * (1 + ray.comparison.error)
-    # The next ray starts at the length that would have made this one rise by half the gap.
-    reached = jnp.abs(dot(row[:-1], way)) * ray.t
-    combination = _Combination(
-        corral,
-        put_row(combination.rows, samples.next, row),
-        put_row(combination.squares, samples.next, dot(row, row)),
-        ray.t * jnp.clip(lax.rsqrt(2 * reached), SHRINK[1], GROWTH),
-        going & ~outgrown,
-    )
+    way, fall = _way(corral)
+    direction = limits.gap * way / units
+    first = jnp.minimum(jnp.minimum(combination.t, 1 / fall), limits.radius / max_abs(direction))
+    longest = jnp.full_like(fall, jnp.inf) if task.method.safeguards else _PAPERS_SHARE / fall
+    ray, possible = rays.begin(task, run, direction, first, longest)
     attempt = attempt._replace(
-        tally=ray.tally,
-        samples=samples.add(ray.point, usable),
         shortfall=shortfall,
-        near=put_row(attempt.near, samples.next, usable, usable),
-        slopes=jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(ray.point.g), 0)),
         combined=jnp.sum(corral.tags != hull.FREE, dtype=jnp.int32),
-        descended=ray.descended,
         rays=attempt.rays - 1 - jnp.where(is_first, 0, lax.div(pivots, as_int32(_RAY_PIVOTS))),
         pivots=attempt.pivots - pivots,
-        going=going,
     )
-    return attempt, combination
+    run = _along(run, ray).noting(attempt=attempt, combination=combination._replace(corral=corral))
+    return run.next((probing & possible, ask(Phase.PROBE)), otherwise=enter(Phase.ASSESS))
+
+
+def probe(task: Task, run: Run) -> Run:
+    """Take in a point on the ray. The last one becomes a sample, if it is near."""
+    limits, attempt, combination = _limits(run), run.evidence.attempt, run.evidence.combination
+    point, units, (way, fall) = run.answer, combination.units, _way(combination.corral)
+    comparison, slope = certificate.compare(limits, point), dot(point.g / units, way)
+    is_low = comparison.rise <= limits.gap + comparison.rounding
+    cuts = (slope >= (comparison.error - 0.5) * fall) & (is_low | (comparison.error < 1))
+    short, descends = ~cuts & is_low & (slope < 0), rays.descends(limits, comparison)
+    good = cuts & comparison.is_near | descends & ~short
+    rise = comparison.rise / (0.25 * limits.gap)
+    ray, going = rays.observe(task, run, rise, good, short, rays.GROWTH)
+    ray = ray._replace(descended=ray.descended | descends)
+
+    row, usable = certificate.as_rows(point, comparison, units), comparison.is_near & ~going
+    outgrown, place = max_abs(row[:-1]) > _OUTGROWN * (1 + comparison.error), run.samples.next
+    combination = combination._replace(
+        rows=put_row(combination.rows, place, row, usable),
+        squares=put_row(combination.squares, place, dot(row, row), usable),
+        near=put_row(combination.near, place, usable, usable),
+        # The next ray starts at the length that would have made this one rise by half the gap.
+        t=ray.t * jnp.clip(lax.rsqrt(2 * jnp.abs(slope) * ray.t), rays.SHRINK[1], rays.GROWTH),
+    )
+    slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(point.g), 0))
+    attempt = attempt._replace(slopes=slopes, descended=ray.descended)
+    run = _along(run, ray).noting(attempt=attempt, combination=combination)
+    return run._replace(samples=run.samples.add(point, usable)).next(
+        (going, ask(Phase.PROBE)),
+        (~usable | ray.descended, enter(Phase.ASSESS)),
+        (outgrown, enter(Phase.GATHER)),
+        otherwise=enter(Phase.COMBINE),
+    )

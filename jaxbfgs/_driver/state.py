@@ -1,17 +1,23 @@
 """The inputs and the state of a run, and the bookkeeping of each evaluation and iteration."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs._driver import history
+from jaxbfgs._driver.phases import Request, Turn, first_code
 from jaxbfgs._driver.samples import Samples
 from jaxbfgs._methods.protocol import Context, Method
 from jaxbfgs._methods.rescaled import restartable
-from jaxbfgs._numerics.arrays import Flag, Scalar, as_int32, as_key, both, max_abs, norm, select
+from jaxbfgs._methods.traits import Profile
+from jaxbfgs._numerics.arrays import Flag, Scalar, as_int32, as_key, max_abs, norm
 from jaxbfgs._objective.function import Point
+from jaxbfgs._objective.placeholder import Placeholder
+
+if TYPE_CHECKING:
+    from jaxbfgs._driver.evidence import Evidence
 
 NEVER = 2**31 - 1  # as the number of an iteration
 
@@ -41,7 +47,7 @@ class Observer(Protocol):
     projects: bool  # whether an evaluation may return another point than the one asked for
 
     def observe(self, notes: Any, aux: Any, is_best: Array, active: Flag, margin: Scalar) -> Any:
-        """The notes after the evaluation that gave ``aux``; the rest is as in `evaluate_and_count`."""
+        """The notes after the evaluation that gave ``aux``; the rest is as in `iteration.evaluate`."""
 
     def interrupts(self, notes: Any) -> Array:
         """Whether the run must pause before its next evaluation."""
@@ -69,6 +75,23 @@ class Task(NamedTuple):
     def solver(self) -> Method:
         """The method in the form that the driver runs."""
         return restartable(self.method)
+
+    @property
+    def profile(self) -> Profile:
+        """What the stopping test knows of the method."""
+        if isinstance(self.method, Profile):
+            return self.method
+        size = self.objective.layout.size
+        return Profile.of(self.method, self.method.safeguards, size, self.solver.footprint(size))
+
+    def without_objective(self) -> "Task":
+        """The task with the types of the objective in place of its code and data."""
+        return self._replace(objective=Placeholder.of(0, self.objective))
+
+    def bare(self) -> "Task":
+        """All that the stopping test reads: the size, the roundings, the profile and the settings."""
+        objective, profile = Placeholder.of(0, self.objective).flat(), self.profile
+        return Task([], objective, profile, self.settings, None, None, None)  # type: ignore[arg-type]
 
     def context(self) -> Context:
         """What the method sees of the task."""
@@ -139,40 +162,49 @@ class Reviews(NamedTuple):
     shortfall: Array  # of the last attempt at one
     widening: Array  # the multiple of the gap at which the next probes look for descent
     confirming: Array  # whether the last restart was only to confirm it
-    hess_inv: Array | None  # from before that restart, if the result is to have one
+    decision: Array  # the last, as a `Decision`
     support: Support | None = None  # of the last certificate, if a layer over the driver wants it
 
     @classmethod
-    def none(cls, f: Array, hess_inv: Array | None) -> "Reviews":
+    def none(cls, f: Array) -> "Reviews":
         """Before the first, in a run that starts at the value ``f``."""
         unknown, zero, no = jnp.full_like(f, jnp.inf), as_int32(0), jnp.asarray(False)
-        return cls(
-            zero,
-            as_int32(NEVER),
-            f,
-            zero,
-            f,
-            zero,
-            zero,
-            unknown,
-            unknown,
-            jnp.ones_like(f),
-            no,
-            hess_inv,
-        )
+        never, one = as_int32(NEVER), jnp.ones_like(f)
+        return cls(zero, never, f, zero, f, zero, zero, unknown, unknown, one, no, zero)
 
 
 class Run(NamedTuple):
     """The state of one trial."""
 
     status: Array  # a Status, or the batch layer's RUNNING or PAUSED
+    phase: Array  # a Phase
     failed: Array  # whether the method can go no further
     nit: Array
+    step: Array  # the multiple of its direction that the last iteration took
     state: Any  # the method's
     tally: Tally
     samples: Samples
     scales: Scales
     reviews: Reviews
+    hess_inv: Array | None  # from before the last restart, if the result is to have one
+    request: Request
+    answer: Point  # the last evaluation
+    evidence: "Evidence"
+
+    def noting(self, **parts: Any) -> "Run":
+        """The run with these parts of its evidence."""
+        return self._replace(evidence=self.evidence._replace(**parts))
+
+    def next(self, *cases: tuple[Array, Turn], otherwise: Turn) -> "Run":
+        """The run with the turn of the first case that holds."""
+        status = first_code(*((c, turn.status) for c, turn in cases), otherwise=otherwise.status)
+        phase = first_code(*((c, turn.phase) for c, turn in cases), otherwise=otherwise.phase)
+        return self._replace(status=status, phase=phase)
+
+
+def is_certified(run: Run) -> Array:
+    """Whether the last certificate covers the best point."""
+    return run.tally.best.f >= run.reviews.bound
 
 
 def tie_key(task: Task, nfev: Array | int) -> Array | None:
@@ -180,27 +212,6 @@ def tie_key(task: Task, nfev: Array | int) -> Array | None:
     if task.objective.ties != "random":
         return None
     return jax.random.fold_in(task.context().key, nfev)  # type: ignore[arg-type]
-
-
-def evaluate(task: Task, x: Array, direction: Array, nfev: Array) -> tuple[Point, Any]:
-    """Evaluation number ``nfev``, counted from zero."""
-    return task.objective.evaluate(x, direction, tie_key(task, nfev))
-
-
-def evaluate_and_count(
-    task: Task, tally: Tally, x: Array, direction: Array, active: Flag = True, margin: Scalar = 0.0
-) -> tuple[Tally, Point]:
-    """Evaluate at ``x``, and count it if ``active``. It is the best point if it gains ``margin``."""
-    point, aux = evaluate(task, x, direction, tally.nfev)
-    lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.stop_value))
-    is_best, notes, shown = lower & (point.f > -jnp.inf), None, point
-    if task.observer is not None:
-        notes = task.observer.observe(tally.notes, aux, is_best, active, margin)
-        shown = task.observer.shown(aux)
-    best, aux = select(is_best, (point, aux), (tally.best, tally.aux))
-    log = history.add_evaluation(tally.log, tally.nfev, shown.f, active)
-    lowest, nfev = jnp.where(lower, point.f, tally.lowest), tally.nfev + as_int32(active)
-    return Tally(best, aux, lowest, tally.stop_value, nfev, log, notes), point
 
 
 def may_evaluate(task: Task, tally: Tally) -> Array:
@@ -218,7 +229,8 @@ def count_iteration(task: Task, run: Run, point: Point, t: Array, active: Array)
         matrix = None if log.rows.spectrum is None else task.solver.hess_inv(run.state)
         nfev = run.tally.nfev
         log = history.add_iteration(log, nit, point, nfev, t, matrix, monotone, active)
-    return run._replace(nit=nit, tally=run.tally._replace(log=log))
+    step = jnp.where(active, t, run.step)
+    return run._replace(nit=nit, step=step, tally=run.tally._replace(log=log))
 
 
 def is_finite_point(point: Point) -> Array:

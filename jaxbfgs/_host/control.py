@@ -16,7 +16,7 @@ import numpy as np
 from jaxbfgs._batch.compiler import Kernel
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.substitutes import with_substitutes
-from jaxbfgs._host.objective import REQUEST, answer, to_host
+from jaxbfgs._host.objective import to_host
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.jaxprs import (
@@ -26,6 +26,7 @@ from jaxbfgs._objective.jaxprs import (
     scan_groups,
     split_loop,
 )
+from jaxbfgs._objective.placeholder import REQUEST, answer
 
 # Work is counted in NumPy operations on small arrays, of about half a microsecond each.
 ELEMENTS = 1000  # the entries of an array that take as long as one

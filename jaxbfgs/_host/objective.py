@@ -1,79 +1,17 @@
-"""Keeping the objective out of the traced solver, so that one trace serves every function."""
+"""Answering the requests that a translated solver makes to its objectives."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.extend.core as jex
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbfgs._batch.kernels import Signature, signature_of
 from jaxbfgs._numerics.caches import cached
-from jaxbfgs._objective.function import Objective, Point
-from jaxbfgs._objective.layout import Layout
-
-# In a jaxpr, a request to an objective. `answer` says what each `Question` means.
-REQUEST = jex.Primitive("jaxbfgs_request")
-REQUEST.multiple_results = True
-REQUEST.def_abstract_eval(lambda *_, question, avals: avals)
-
-
-class Question(NamedTuple):
-    """What a request asks."""
-
-    name: str  # "evaluate" or "hessian"
-    part: int  # which of the run's objectives: the function is 0, and its constraints are 1
-    inputs: Any  # the structure of the arguments
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Placeholder:
-    """All that the solver knows of an `Objective`. Its evaluations are requests in the trace."""
-
-    part: int
-    layout: Layout
-    ties: str
-    eps: float
-    gradient_eps: float
-    aux_tree: Any
-    aux_avals: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, part: int, objective: Objective) -> "Placeholder":
-        """The one for ``objective``, which is number ``part`` of its run."""
-        roundings = objective.eps, objective.gradient_eps
-        return cls(part, objective.layout, objective.ties, *roundings, *objective.aux)
-
-    def _request(self, name: str, inputs: Sequence[Any], shape: Any, *more: Any) -> list[Array]:
-        first = jax.core.ShapedArray(shape, self.layout.dtype)
-        leaves, tree = jax.tree.flatten(inputs)
-        return REQUEST.bind(*leaves, question=Question(name, self.part, tree), avals=(first, *more))
-
-    def evaluate(
-        self, x: Array, direction: Array, key: Array | None = None, last: Array | None = None
-    ) -> tuple[Point, Any]:
-        """As `Objective.evaluate`."""
-        inputs = x, None if self.ties == "autodiff" else direction, key, last
-        both, *aux = self._request("evaluate", inputs, (x.size + 1,), *self.aux_avals)
-        return Point(x, both[-1], both[:-1]), self.aux_tree.unflatten(aux)
-
-    def hessian(self, x: Array) -> Array:
-        """As `Objective.hessian`."""
-        return self._request("hessian", [x], 2 * x.shape)[0]
-
-
-def answer(objective: Objective, question: Question, *inputs: Array) -> list[Array]:
-    """The outputs of a request. Value and gradient share one array, as each costs a transfer."""
-    if question.name == "hessian":
-        return [objective.hessian(*inputs)]
-    x, direction, *rest = question.inputs.unflatten(inputs)
-    point, aux = objective.evaluate(x, x if direction is None else direction, *rest)
-    return [jnp.append(point.g, point.f), *jax.tree.leaves(aux)]
+from jaxbfgs._objective.function import Objective
+from jaxbfgs._objective.placeholder import Question, answer
 
 
 def to_host(value: Any) -> Any:

@@ -1,12 +1,12 @@
 """One eager run, stepped from the host: in slices that a callback, a bar and Ctrl-C come between."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
@@ -14,29 +14,22 @@ from jaxbfgs._batch.memory import size_of
 from jaxbfgs._batch.program import RUNNING, Job
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
 from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.phases import Phase
 from jaxbfgs._driver.result import Iteration, Result, Status
-from jaxbfgs._driver.state import NEVER, Run, Task
+from jaxbfgs._driver.state import NEVER, Task
+from jaxbfgs._host import log as report
 from jaxbfgs._host.control import Runtime
-from jaxbfgs._host.objective import Evaluator, Oracle, Placeholder, to_host
+from jaxbfgs._host.objective import Evaluator, Oracle, to_host
 from jaxbfgs._host.translation import jaxprs_translate, on_host
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
 from jaxbfgs._objective.function import parts_of
+from jaxbfgs._objective.placeholder import Placeholder
 
 # The factor by which a slice may be longer than the last.
 _GROWTH = 4
 # Each slice copies the run. A second more for this many bytes keeps that to a fifth of the time.
 _BYTES_A_SECOND = 2e8
-
-
-class _Phases(NamedTuple):
-    """Functions of a runtime and a task, and then of a run."""
-
-    init: Callable[..., Run]
-    run_steps: Callable[..., Run]  # also takes the iteration at which to pause
-    handle_pause: Callable[..., Run]
-    report: Callable[..., Iteration]
-    finish: Callable[..., Result]
 
 
 def _in_jax(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], Any]:
@@ -51,16 +44,18 @@ def _in_jax(function: Callable[..., Any], *examples: Any) -> tuple[Callable[...,
 
 
 @cached
-def _phases(driver: Driver, signature: Signature, prepare: Callable[..., Any]) -> _Phases:
-    task = examples_of(signature)
-    init, run = prepare(driver.init, task)
-    return _Phases(
-        init,
-        prepare(driver.run_steps, task, run, np.int32(0))[0],
-        prepare(lambda task, run: driver.handle_pause(task, run, jnp.asarray(True)), task, run)[0],
-        prepare(driver.report, task, run)[0],
-        prepare(driver.finish, task, run)[0],
-    )
+def _prepared(
+    driver: Driver,
+    name: str,
+    phases: tuple[Any, ...],
+    signature: Signature,
+    prepare: Callable[..., Any],
+) -> Callable[..., Any]:
+    """A method of the driver as a function of a runtime and its arguments. A pause may name phases."""
+    method = getattr(driver, name)
+    if name == "handle_pause":
+        method = functools.partial(method, live=np.True_, **{"phases": phases} if phases else {})
+    return prepare(method, *examples_of(signature))[0]  # type: ignore[no-any-return]
 
 
 def can_step(task: Task) -> bool:
@@ -74,38 +69,61 @@ def run_in_steps(
     callback: Callable[[Iteration], Any] | None,
     progress: bool | None,
     oracle: Oracle | None = None,
+    log: Callable[[str], Any] | None = None,
 ) -> Result:
     """The result of a job that `can_step`, whose objective ``oracle`` may answer for."""
     driver, task, device = job.program, job.task, _device_of(job.task)
+    # Each stage is traced when the run first needs it.
+    stages = [each.phases for each in driver.stages(task)] if isinstance(driver, Driver) else []
+    stage_of = {phase: phases for phases in stages for phase in phases}
+    first = (Phase.SEARCH,) if stages else ()
     objectives, rebuild = parts_of(task)
     runtime = Runtime(Evaluator(objectives, oracle))
     if jaxprs_translate():
         task = rebuild([Placeholder.of(*each) for each in enumerate(objectives)])
-    task = jax.tree.map(to_host, task)
-    phases = _phases(driver, signature_of(task), on_host if jaxprs_translate() else _in_jax)
+    task, known = jax.tree.map(to_host, task), {}
+
+    def call(name: str, *args: Any, phases: tuple[Any, ...] = ()) -> Any:
+        if (name, phases) not in known:
+            prepare = on_host if jaxprs_translate() else _in_jax
+            known[name, phases] = _prepared(
+                driver, name, phases, signature_of((task, *args)), prepare
+            )
+        return known[name, phases](runtime, task, *args)
+
     maxiter = int(task.settings.maxiter)
-    run, length = phases.init(runtime, task), 1
+    run, length = call("init"), 1
     seconds = SLICE_SECONDS + size_of(run) / _BYTES_A_SECOND
-    with contextlib.closing(
-        progress_bar(progress, None if maxiter == NEVER else maxiter, "it")
-    ) as bar:
+    bar = progress_bar(
+        False if log and progress is None else progress, None if maxiter == NEVER else maxiter, "it"
+    )
+    with contextlib.closing(bar):
         while run.status < 0:
             nit, began = int(run.nit), time.perf_counter()
             if run.status == RUNNING:
-                run = phases.run_steps(runtime, task, run, np.int32(min(nit + length, NEVER)))
-                pace = (time.perf_counter() - began + 1e-9) / max(int(run.nit) - nit, 1)
-                if callback is None:
+                run = call("run_steps", run, np.int32(min(nit + length, NEVER)))
+                if callback is None and log is None and run.nit > nit:
+                    pace = (time.perf_counter() - began + 1e-9) / (int(run.nit) - nit)
                     length = max(min(int(seconds / pace), _GROWTH * length), 1)
             else:
-                run = phases.handle_pause(runtime, task, run)
+                run = call("handle_pause", run, phases=stage_of.get(int(run.phase), first))
+            if log is not None:
+                run = report.decision(log, run)
+            if run.nit == nit:
+                continue
             bar.set_postfix_str(f"f = {run.tally.best.f:.10g}", refresh=False)
             bar.update(int(run.nit) - nit)
-            if callback is not None and run.nit > nit:
-                try:
-                    callback(_placed(phases.report(runtime, task, run), device))
-                except StopIteration:
-                    run = run._replace(status=to_host(np.int32(Status.STOPPED)))
-    return _placed(phases.finish(runtime, task, run), device)
+            if log is not None:
+                log(report.iteration(call("report", run), run.step))
+            try:
+                if callback is not None:
+                    callback(_placed(call("report", run), device))
+            except StopIteration:
+                run = run._replace(status=to_host(np.int32(Status.STOPPED)))
+    result = _placed(call("finish", run), device)
+    if log is not None:
+        log(report.ending(result))
+    return result  # type: ignore[no-any-return]
 
 
 def _device_of(task: Task) -> Any:

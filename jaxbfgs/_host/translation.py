@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._host.control import DISPATCH, ELEMENTS, Block, Branch, Loop, Runtime, Scan
-from jaxbfgs._host.objective import REQUEST, to_host
+from jaxbfgs._host.objective import to_host
 from jaxbfgs._host.operations import NAMES, Code, numpy_code
 from jaxbfgs._numerics.caches import checked_once
 from jaxbfgs._numerics.checks import unchecked_nans
 from jaxbfgs._objective.jaxprs import equations, evaluate_equation, jaxprs_replay, opened, replay
+from jaxbfgs._objective.placeholder import REQUEST
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _CONTROL = {"cond", "scan", "while", REQUEST.name, *_CALLS}

@@ -48,6 +48,7 @@ class Newton(_Scalar):
     """
 
     suits_lockstep: ClassVar[bool] = False
+    uses_hessian: ClassVar[bool] = True
 
     def direction(self, context: Context, model: Array, point: Point) -> Array:
         hessian = context.hessian(point.x)

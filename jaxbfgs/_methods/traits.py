@@ -1,6 +1,9 @@
 """What the other layers must know of a method. The defaults are those of BFGS."""
 
+import dataclasses
 from typing import ClassVar
+
+import jax
 
 # Up to this size a full matrix costs about as much as the ten pairs of a limited-memory method.
 _FULL_METRIC = 100
@@ -19,6 +22,8 @@ class Traits:
     # Whether an iteration is cheap enough for idle lanes. Not with an ``eigh`` (Newton, SR1), a
     # quadratic program (bundle, gradient sampling, hybrid) or a loop over pairs (L-BFGS).
     suits_lockstep: ClassVar[bool] = True
+    # Whether it asks for the Hessian: Newton.
+    uses_hessian: ClassVar[bool] = False
     # How many methods it runs in turn, each with a budget and a restart of its own: the hybrids.
     stages: ClassVar[int] = 1
 
@@ -44,3 +49,22 @@ class Traits:
     def footprint(self, size: int) -> int:
         """About how many numbers a run holds at its peak."""
         return 4 * size * size
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Profile:
+    """The traits that the stopping test reads, at one size. Methods that agree in them share it."""
+
+    safeguards: bool
+    is_dense: bool
+    learns_kinks: bool
+    stages: int
+    full_metric: bool
+    numbers: int  # the footprint
+
+    @classmethod
+    def of(cls, method: Traits, safeguards: bool, size: int, numbers: int) -> "Profile":
+        """That of ``method`` on ``size`` unknowns."""
+        traits = method.is_dense, method.learns_kinks, method.stages
+        return cls(safeguards, *traits, method.has_full_metric(size), numbers)

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxbfgs._api.inputs import UNLIMITED
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.task import default_iterations, lane_bytes, method_and_settings
-from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.phases import Phase
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Scales, Task, value_scale
 from jaxbfgs._methods import METHODS, as_method
@@ -185,10 +185,11 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
         needed = jnp.where(reviewed, task.settings.tol * value_scale(f, run.scales.top - f), 0)
         limit = jnp.where(reviewed, default_iterations(layout.size), _IDLE_ITERATIONS)
         gained = (f < point.f - needed) & (run.nit > before.nit)
-        return (run.status < 0) & ~gained & (run.nit - before.nit < limit)
+        testing = run.phase != Phase.SEARCH
+        return (run.status < 0) & (testing | ~gained & (run.nit - before.nit < limit))
 
     def iterate(run: Run) -> Run:
-        return _DRIVER.handle_pause(task, _DRIVER.iterate(task, run), run.status == RUNNING)
+        return _DRIVER.handle_pause(task, _DRIVER.iterate(task, run), True)
 
     run = lax.while_loop(idle, iterate, before)
     best = run.tally.best

@@ -1,0 +1,126 @@
+"""The search for a way down where gradients say nothing, as on a plateau or at a saddle.
+
+Each ray is searched until the value falls or rises. First come the flat coordinates: back toward
+the start, as the way onto a plateau is also a way off it, and then either way. Last is a direction
+that no sample has a slope in, either way.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs._driver import certificate, metric, rays
+from jaxbfgs._driver.certificate import Limits
+from jaxbfgs._driver.evidence import Flats, Ray
+from jaxbfgs._driver.phases import Phase, Request, ask, enter
+from jaxbfgs._driver.state import Run, Task
+from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row
+
+# A flat direction is searched to this multiple of a coordinate's extent, as its unit may be unknown.
+_FLAT_REACH = 1e6
+# The times that a ray may start over without the coordinates that proved not to be flat.
+_RETRIES = 4
+# A probe for a saddle aims at a rise of this many gaps: enough for a method to notice a way down.
+_SADDLE_RISE = 100
+_REACHES = 1, _FLAT_REACH, _FLAT_REACH, rays.GROWTH, rays.GROWTH  # of the rays, in their order
+_COORDINATE_RAYS = 3
+
+
+def _lengths(limits: Limits) -> Array:
+    """For each coordinate, a move that should show whether it matters."""
+    return jnp.maximum(limits.extent, jnp.minimum(limits.scale / limits.slopes, limits.radius))
+
+
+def _unused(limits: Limits) -> Array:
+    """The coordinates whose slopes have all been too slight to change the value."""
+    return limits.steepest * _lengths(limits) <= _SADDLE_RISE * limits.gap
+
+
+def _margin(limits: Limits) -> Array:
+    """Mere rounding must not carry the answer far along a direction in which it is free."""
+    return limits.gap + jnp.minimum(limits.noise, limits.nearby)
+
+
+def unsearched(task: Task, run: Run) -> Flats:
+    """The coordinates that are unused, or whose nearby slopes are nothing beside their usual ones."""
+    limits, zero = run.evidence.limits, jnp.zeros_like(run.scales.start)
+    flat = _unused(limits) | (run.evidence.attempt.slopes <= metric.floor(limits))
+    free = every = jnp.ones_like(flat)
+    if task.observer is not None:  # a coordinate that a bound holds is no plateau
+        free = ~(flat & task.observer.held(run.tally.aux))
+    return Flats(flat & free, free, zero, as_int32(0), as_int32(0), every, zero)
+
+
+def is_doubtful(run: Run) -> Array:
+    """Whether a certificate may rest on gradients that are zero in some direction."""
+    evidence, flat = run.evidence, run.evidence.flats.flat
+    return evidence.proved & ((evidence.attempt.combined <= flat.size) | jnp.any(flat))
+
+
+def has_descended(run: Run) -> Array:
+    """Whether the test has found a point that is clearly lower."""
+    return run.tally.best.f < run.evidence.limits.centre.f - _margin(run.evidence.limits)
+
+
+def measure(task: Task, run: Run) -> Run:
+    """Find the metric, which a restart needs too, and the unexplored direction."""
+    evidence, active = run.evidence, run.phase == Phase.METRIC
+    limits, doubtful = evidence.limits, active & is_doubtful(run)
+    W = metric.whitening(task, run.samples, limits, every=active & evidence.stuck, low=doubtful)
+    unexplored = metric.unexplored(limits, W, evidence.flats.free, run.tally.nfev)
+    run = run.noting(whitening=W, flats=evidence.flats._replace(unexplored=unexplored))
+    return run.next((doubtful, enter(Phase.NEXT_FLAT)), otherwise=enter(Phase.DECIDE))
+
+
+def _along(run: Run, ray: Ray) -> Run:
+    limits = run.evidence.limits
+    request = Request.beside(limits.centre.x, ray.t * ray.direction, _margin(limits))
+    return run._replace(request=request).noting(ray=ray)
+
+
+def begin_ray(task: Task, run: Run) -> Run:
+    """Ask for the first point on the next ray, or pass over one that has no direction."""
+    limits, flats = run.evidence.limits, run.evidence.flats
+    back = jnp.where(flats.flat, run.scales.start - limits.centre.x, 0)
+    aside = jnp.where(flats.flat, generic_vector(back.size, back.dtype) * _lengths(limits), 0)
+    directions = jnp.stack([back, aside, -aside, flats.unexplored, -flats.unexplored])
+    direction = jnp.where(flats.moving, get_row(directions, flats.ray), 0)
+    reach = get_row(jnp.asarray(_REACHES, back.dtype), flats.ray)
+    ray, possible = rays.begin(task, run, direction, jnp.ones_like(reach), reach)
+    over = (flats.ray >= len(_REACHES)) | has_descended(run)
+    run = _along(run, ray).noting(flats=_following(flats, ~possible))
+    return run.next(
+        (over, enter(Phase.DECIDE)), (possible, ask(Phase.FLAT)), otherwise=enter(Phase.NEXT_FLAT)
+    )
+
+
+def _following(flats: Flats, passes: Array) -> Flats:
+    retries = jnp.where(passes, 0, flats.retries)
+    ray = flats.ray + as_int32(passes)
+    return flats._replace(ray=ray, retries=retries, moving=flats.moving | passes)
+
+
+def follow_ray(task: Task, run: Run) -> Run:
+    """Take in a point on the ray. Once the value has risen, note where."""
+    limits, flats, point = run.evidence.limits, run.evidence.flats, run.answer
+    comparison = certificate.compare(limits, point)
+    level = comparison.rise <= limits.gap + comparison.rounding
+    rose = ~level & comparison.is_near
+    good = (point.f < limits.centre.f - _margin(limits)) | rose
+    rise = comparison.rise / (_SADDLE_RISE * limits.gap)
+    ray, going = rays.observe(task, run, rise, good, level, _FLAT_REACH)
+
+    rose &= ~going & (ray.direction != 0)
+    rose &= ~flats.flat | (jnp.abs(point.g) > metric.floor(limits))
+    # A run that has moved along a coordinate has not stayed on a saddle of it.
+    by_coordinate = flats.ray < _COORDINATE_RAYS
+    doubted = rose & (_unused(limits) | ~by_coordinate)
+    # The coordinates that climb may hide a way down along the others.
+    rising = rose & (point.g * ray.direction > 0)
+    again = by_coordinate & jnp.any(rising) & (flats.retries < _RETRIES)
+    flats = flats._replace(
+        edge=jnp.where(doubted, ray.t * ray.direction, flats.edge),
+        retries=flats.retries + as_int32(again),
+        moving=flats.moving & ~rising,
+    )
+    run = _along(run, ray).noting(flats=_following(flats, ~going & ~again))
+    return run.next((going, ask(Phase.FLAT)), otherwise=enter(Phase.NEXT_FLAT))
