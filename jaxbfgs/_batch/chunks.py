@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +18,8 @@ from jaxbfgs._batch.kernels import (
     signature_of,
 )
 from jaxbfgs._batch.program import Batch, Program, StagedProgram, padded_rows
-from jaxbfgs._batch.stages import Scheduler, inherited_settings
+from jaxbfgs._batch.scheduler import Scheduler
+from jaxbfgs._batch.stages import inherited_settings, stages_for
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._numerics.checks import allows_transfers, is_key, unchecked_nans
 from jaxbfgs._objective.jaxprs import jaxprs_replay
@@ -57,23 +59,39 @@ def run_in_chunks(
 
     draw, signature = _drawer(capacity, signature_of(chunk_of(range(1))))
     roles = examples_of(signature).roles
-    if on_cpu and isinstance(program, StagedProgram) and jaxprs_replay():
-        kernel = Scheduler(program, width, examples_of(signature))
+    staged = on_cpu and isinstance(program, StagedProgram) and jaxprs_replay()
+    if staged:
+        stages = stages_for(program, width, signature)
+        stages.prepare()
+        shapes, tree = jax.tree.flatten(stages.result)
     else:
         kernel = batch_kernel(program, width, signature).compiled
-    shapes, tree = jax.tree.flatten(kernel.out_info)
-    outputs = [_aligned((trials, *shape.shape[1:]), shape.dtype) for shape in shapes]
+        shapes, tree = jax.tree.flatten(kernel.out_info)
+    outputs = [_aligned((trials, *shape.shape[not staged :]), shape.dtype) for shape in shapes]
     settings = inherited_settings()
 
+    def inputs(chunk: range) -> Batch:
+        part = chunk_of(chunk)
+        if draw is None:
+            return part
+        return Batch(part.shared, draw(part, np.int32(chunk.start)), None, part.tree, roles)
+
+    def in_stages(chunks: Iterator[range]) -> None:
+        scheduler = Scheduler(stages, shared, outputs)
+        for chunk in chunks:
+            scheduler.solve(chunk, inputs(chunk).given)
+        scheduler.close()
+
+    def in_one_kernel(chunks: Iterator[range]) -> None:
+        for chunk in chunks:
+            results = jax.tree.leaves(kernel(inputs(chunk), np.int32(len(chunk))))
+            for output, result in zip(outputs, results, strict=True):
+                output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
+
     @allows_transfers
-    def work(chunk: range) -> None:
+    def work(chunks: Iterator[range]) -> None:
         with settings(), unchecked_nans():
-            part = chunk_of(chunk)
-            if draw is not None:
-                part = Batch(part.shared, draw(part, np.int32(chunk.start)), None, part.tree, roles)
-            results = jax.tree.leaves(kernel(part, np.int32(len(chunk))))
-        for output, result in zip(outputs, results, strict=True):
-            output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
+            (in_stages if staged else in_one_kernel)(chunks)
 
     # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
     # Small ones leave lanes idle as they drain, and large ones cores: take the geometric mean.

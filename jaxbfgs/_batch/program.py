@@ -19,8 +19,9 @@ class Stage(NamedTuple):
 
     phases: tuple[int, ...]
     task: Any  # as much of it as they read
-    common: bool = False  # whether they read only the `Program.common` part of a state
+    common: bool = False  # whether they read only the `StagedProgram.common` part of a state
     usual: bool = False  # whether nearly every batch needs them
+    brief: tuple[int, ...] = ()  # the phases from which it neither reads nor changes the bulk
 
 
 class Program:
@@ -84,6 +85,10 @@ class StagedProgram(Program):
 
     def common(self, state: Any) -> Any:
         """The part of a state whose shapes depend on the size of the problem alone."""
+        raise NotImplementedError
+
+    def bulk(self, state: Any) -> Any:
+        """The large parts of a state, which a step in any phase but 0 neither reads nor changes."""
         raise NotImplementedError
 
     def begin(self, task: Any, state: Any) -> Any:

@@ -4,6 +4,7 @@ A call of compiled code costs time for each array. So the leaves of one type lie
 array, which has a row, a *slot*, for each trial.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._batch.compiler import Kernel
-from jaxbfgs._batch.program import RUNNING, Batch
+from jaxbfgs._batch.program import RUNNING, Batch, StagedProgram
 from jaxbfgs._batch.substitutes import with_substitutes
-from jaxbfgs._numerics.arrays import as_int32, get_row, put_row
-from jaxbfgs._objective.jaxprs import replay
+from jaxbfgs._numerics.arrays import as_int32, get_row, once_if, put_row
+from jaxbfgs._objective.jaxprs import evaluate_equation, replay
 
 # What a slot waits for, if it is not the move of a phase. Phases are not negative.
-EVALUATION, FINISH, VACANT, BEGIN = -1, -2, -3, -4
+STEPS, REQUEST, BEGIN, FINISH, VACANT = range(-1, -6, -1)
 
 
 class Place(NamedTuple):
@@ -29,6 +30,7 @@ class Place(NamedTuple):
     array: int
     start: int
     shape: tuple[int, ...]
+    is_bulk: bool
 
 
 class Columns(NamedTuple):
@@ -39,24 +41,26 @@ class Columns(NamedTuple):
     arrays: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
-    def of(cls, state: Any, common: Callable[[Any], Any], slots: int) -> "Columns":
-        """For states of these shapes. The arrays of the ``common`` part come first."""
+    def of(cls, program: StagedProgram, state: Any, slots: int) -> "Columns":
+        """For states of these shapes. The arrays of their common part come first."""
         leaves, tree = jax.tree.flatten(state)
-        first = jax.tree.leaves(common(tree.unflatten(range(len(leaves)))))
-        widths: dict[tuple[bool, Any], int] = {}
+        numbered = tree.unflatten(range(len(leaves)))
+        common, bulk = (jax.tree.leaves(part(numbered)) for part in (program.common, program.bulk))
+        widths: dict[tuple[Any, ...], int] = {}
         places = {}
-        for number in dict.fromkeys([*first, *range(len(leaves))]):
-            leaf = leaves[number]
-            start = widths.setdefault(kind := (number in first, leaf.dtype), 0)
-            places[number] = Place(list(widths).index(kind), start, leaf.shape)
+        for number in dict.fromkeys([*common, *range(len(leaves))]):
+            leaf, in_common = leaves[number], number in common
+            kind = leaf.dtype, in_common, in_common and number in bulk and leaf.dtype.kind == "f"
+            start = widths.setdefault(kind, 0)
+            places[number] = Place(list(widths).index(kind), start, leaf.shape, number in bulk)
             widths[kind] += math.prod(leaf.shape)
-        arrays = (jax.ShapeDtypeStruct((slots, width), kind[1]) for kind, width in widths.items())
+        arrays = (jax.ShapeDtypeStruct((slots, width), kind[0]) for kind, width in widths.items())
         return cls(tree, tuple(places[number] for number in range(len(leaves))), tuple(arrays))
 
 
-def _load(arrays: Sequence[Array], place: Place, slot: Array, lanes: tuple[int, ...]) -> Array:
+def _load(table: dict[int, Array], place: Place, slot: Array, lanes: tuple[int, ...]) -> Array:
     corner, size = (slot, np.int32(place.start)), (math.prod(lanes), math.prod(place.shape))
-    block = lax.dynamic_slice(arrays[place.array], corner, size, allow_negative_indices=False)
+    block = lax.dynamic_slice(table[place.array], corner, size, allow_negative_indices=False)
     return lax.reshape(block, (*lanes, *place.shape))
 
 
@@ -67,110 +71,141 @@ def _store(array: Array, place: Place, slot: Array, lanes: tuple[int, ...], leaf
 
 
 def _waits_for(state: Any) -> Array:
-    paused = jnp.where(state.status == RUNNING, EVALUATION, state.phase)
+    running = jnp.where(state.phase == 0, STEPS, REQUEST)
+    paused = jnp.where(state.status == RUNNING, running, state.phase)
     return as_int32(jnp.where(state.status >= 0, FINISH, paused))
 
 
-class Visit(NamedTuple):
-    """A move of some slots, and the shapes that it works on.
+def _partial(closed: Any, first: Sequence[Any]) -> Callable[..., list[Any]]:
+    """A jaxpr as a function of its other inputs, with all that needs only the ``first`` done now."""
+    done = {}
 
-    In sequence the move maps a task and a state to a state, or to a result if it ``finishes``. In
-    ``lockstep`` it maps the batch of all slots, their states and a mask of the live ones to states.
+    def ahead(equation: Any, *inputs: Any) -> Sequence[Any]:
+        if equation.effects or any(each is None for each in inputs):
+            return [None] * len(equation.outvars)
+        return done.setdefault(id(equation), evaluate_equation(equation, *inputs))
+
+    def rest(equation: Any, *inputs: Any) -> Sequence[Any]:
+        return done.get(id(equation)) or evaluate_equation(equation, *inputs)
+
+    replay(closed, [*first, *[None] * (len(closed.jaxpr.invars) - len(first))], ahead)
+    return lambda *others: replay(closed, [*first, *others], rest)
+
+
+class Visit:
+    """A move of some slots, traced for these shapes.
+
+    The move maps a task, a state and what that waits for to a state, or to a result if it
+    ``finishes``. In ``lockstep`` it takes the batch and the states of all slots at once. A slot that
+    waits for one of the ``brief`` codes keeps its bulk in the table, and the move sees another's.
     """
 
-    move: Callable[..., Any]
-    batch: Batch
-    columns: Columns
-    finishes: bool = False
-    lockstep: bool = False
+    def __init__(
+        self,
+        move: Callable[..., Any],
+        batch: Batch,
+        columns: Columns,
+        brief: tuple[int, ...] = (),
+        finishes: bool = False,
+        lockstep: bool = False,
+    ) -> None:
+        self.places, self.brief, slots = columns.places, brief, columns.arrays[0].shape[0]
+        self.lanes = lanes = (slots,) * lockstep
 
-    def trace(self) -> Callable[[], Any]:
-        """Trace the visit, and return a function that compiles it.
-
-        The executable maps ``(arrays, shared, given, results, plan)`` to new arrays, new results and
-        what each slot that it visited now waits for. It takes over the memory of arrays and results.
-        The ``plan`` has three rows: the count, the slots to visit, and each slot's row in ``given``.
-        """
-        (tree, places, arrays), batch = self.columns, self.batch
-        slots = arrays[0].shape[0]
-        lanes = (slots,) * self.lockstep
-
-        def move(shared: list[Any], own: list[Any], live: Array, leaves: list[Array]) -> Any:
-            part, state = Batch(shared, own, None, batch.tree, batch.roles), tree.unflatten(leaves)
-            if self.lockstep:
-                state = self.move(part, state, live)
-                return jax.tree.leaves(state), [], _waits_for(state)
-            moved = self.move(part.task(own), state)
-            if self.finishes:
+        def flat(shared: list[Any], own: list[Any], code: Array, leaves: list[Array]) -> Any:
+            part = Batch(shared, own, None, batch.tree, batch.roles)
+            moved = move(part if lockstep else part.task(own), columns.tree.unflatten(leaves), code)
+            if finishes:
                 return leaves, jax.tree.leaves(moved), as_int32(VACANT)
             return jax.tree.leaves(moved), [], _waits_for(moved)
 
-        own = [
-            jax.ShapeDtypeStruct((*lanes, *a.shape[1:]), a.dtype, weak_type=a.weak_type)
-            for a in batch.given
-        ]
-        leaves = [jax.ShapeDtypeStruct((*lanes, *p.shape), arrays[p.array].dtype) for p in places]
-        live = jax.ShapeDtypeStruct(lanes, bool)
-        closed, (_, results, _) = jax.make_jaxpr(move, return_shape=True)(
-            batch.shared, own, live, leaves
+        def like(array: Any, shape: tuple[int, ...]) -> Any:
+            return jax.ShapeDtypeStruct((*lanes, *shape), array.dtype, weak_type=array.weak_type)
+
+        plan = jax.ShapeDtypeStruct((2, slots + 1), jnp.int32)
+        self.leaves = [like(columns.arrays[place.array], place.shape) for place in self.places]
+        own = [like(leaf, leaf.shape[1:]) for leaf in batch.given]
+        self.move, (_, results, _) = jax.make_jaxpr(flat, return_shape=True)(
+            batch.shared, own, like(plan, ()), self.leaves
         )
         # Only what the move reads is loaded, and only what it changes is stored.
-        jaxpr, inputs = closed.jaxpr, closed.jaxpr.invars[-len(places) :]
-        changed = [i for i, variable in enumerate(inputs) if jaxpr.outvars[i] is not variable]
-        kept = [*(jaxpr.outvars[i] for i in changed), *jaxpr.outvars[len(places) :]]
-        read = set(map(id, [*kept, *(atom for each in jaxpr.eqns for atom in each.invars)]))
-        written = sorted({places[i].array for i in changed})
+        jaxpr, inputs = self.move.jaxpr, self.move.jaxpr.invars[-len(self.places) :]
+        self.changed = [i for i, variable in enumerate(inputs) if jaxpr.outvars[i] is not variable]
+        kept = [*(jaxpr.outvars[i] for i in self.changed), *jaxpr.outvars[len(inputs) :]]
+        used = set(map(id, [*kept, *(atom for each in jaxpr.eqns for atom in each.invars)]))
+        self.read = [i for i, variable in enumerate(inputs) if id(variable) in used]
+        self.written = {self.places[i].array for i in self.changed}
 
-        def visit_all(owned: Any, others: Any, shared: Any, given: Any, plan: Array) -> Any:
-            count, chosen, rows = plan[0, 0], plan[1], plan[2]
+        results = [jax.ShapeDtypeStruct((slots, *a.shape), a.dtype) for a in results]
+        self.examples = list(columns.arrays), results, plan, batch.shared, batch.given
+        examples = self._split(*self.examples)
+        function = self._together if lockstep else with_substitutes(self._in_turn, *examples)
+        self.kernel = Kernel(function, *examples, one_core=True, in_place=True)
 
-            def visit(slot: Array, own: list[Array], live: Array, owned: Any) -> Any:
-                table = others | owned[0]
-                loaded = [
-                    _load(table, place, slot, lanes) if id(variable) in read else None
-                    for place, variable in zip(places, inputs, strict=True)
-                ]
-                *outputs, code = replay(closed, [*shared, *own, live, *loaded])
-                for i in changed:
-                    table[places[i].array] = _store(
-                        table[places[i].array], places[i], slot, lanes, outputs[i]
-                    )
-                return {k: table[k] for k in written}, outputs[len(places) :], code
+    def compile(self) -> Any:
+        """The executable, from ``(arrays, results, plan, shared, given)`` to the first three anew.
 
-            def in_turn(index: Array, carry: Any) -> Any:
-                owned, codes = carry
-                slot = get_row(chosen, index)
-                row = get_row(rows, slot)
-                table, found, code = visit(
-                    slot, [get_row(a, row) for a in given], jnp.asarray(True), owned
-                )
-                results = [put_row(a, row, b) for a, b in zip(owned[1], found, strict=True)]
-                return (table, results), put_row(codes, slot, code)
-
-            if not self.lockstep:
-                return lax.fori_loop(np.int32(0), count, in_turn, (owned, chosen))
-            numbers = lax.iota(jnp.int32, slots)
-            live = jnp.any((numbers[:, None] == chosen[None]) & (numbers < count)[None], axis=1)
-            table, _, codes = visit(as_int32(0), [a[rows] for a in given], live, owned)
-            return (table, []), codes
-
-        capacity = batch.given[0].shape[0] if self.finishes else 0
-        results = [jax.ShapeDtypeStruct((capacity, *a.shape), a.dtype) for a in results]
-        plan = jax.ShapeDtypeStruct((3, slots), jnp.int32)
-
-        def split(arrays: Any, shared: Any, given: Any, results: Any, plan: Any) -> tuple[Any, ...]:
-            others = {k: array for k, array in enumerate(arrays) if k not in written}
-            return ({k: arrays[k] for k in written}, results), others, shared, given, plan
-
-        examples = list(arrays), batch.shared, batch.given, results, plan
-        function = visit_all if self.lockstep else with_substitutes(visit_all, *split(*examples))
+        It takes over the memory of arrays and results. Each column of the ``plan`` holds a slot and
+        what it waits for, up to the first that is VACANT. The results are in that order.
+        """
 
         def around(kernel: Callable[..., Any]) -> Any:
             def whole(arrays: list[Array], *rest: Any) -> Any:
-                (table, results), codes = kernel(*split(arrays, *rest))
-                return [table.get(k, array) for k, array in enumerate(arrays)], results, codes
+                table, results, plan = kernel(*self._split(arrays, *rest))
+                return [table.get(k, array) for k, array in enumerate(arrays)], results, plan
 
-            return jax.jit(whole, donate_argnums=(0, 3), keep_unused=True).lower(*examples)
+            return jax.jit(whole, donate_argnums=(0, 1), keep_unused=True).lower(*self.examples)
 
-        kernel = Kernel(function, *split(*examples), one_core=True, in_place=True)
-        return lambda: kernel.compile_within(around)
+        return self.kernel.compile_within(around)
+
+    def _split(self, arrays: Any, results: Any, plan: Any, *inputs: Any) -> tuple[Any, ...]:
+        others = {k: array for k, array in enumerate(arrays) if k not in self.written}
+        return ({k: arrays[k] for k in self.written}, results, plan), others, *inputs
+
+    def _loaded(self, numbers: Any, table: Any, slot: Array) -> dict[int, Array]:
+        return {i: _load(table, self.places[i], slot, self.lanes) for i in numbers}
+
+    def _stored(self, numbers: Any, outputs: list[Array], slot: Array, table: Any) -> Any:
+        for i, place in ((i, self.places[i]) for i in numbers):
+            stored = _store(table[place.array], place, slot, self.lanes, outputs[i])
+            table = table | {place.array: stored}
+        return table
+
+    def _together(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
+        (table, _, plan), first, slots = owned, as_int32(0), self.lanes[0]
+        waits = jnp.full(slots + 1, VACANT, jnp.int32).at[plan[0]].set(plan[1])[:slots]
+        leaves = map(self._loaded(self.read, others | table, first).get, range(len(self.places)))
+        *outputs, codes = replay(self.move, [*shared, *given, waits, *leaves])
+        table = self._stored(self.changed, outputs, first, table)
+        return table, [], plan.at[1].set(codes.take(plan[0], mode="clip"))
+
+    def _in_turn(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
+        move, bulk = _partial(self.move, shared), [self.brief and p.is_bulk for p in self.places]
+
+        def entry(plan: Array, index: Array) -> tuple[Array, Array]:
+            return get_row(plan[0], index), get_row(plan[1], index)
+
+        def visit(carry: Any) -> Any:
+            index, (table, results, plan), leaves = carry
+            slot, code = entry(plan, index)
+            is_full = functools.reduce(jnp.logical_and, (code != c for c in self.brief), True)
+            # A load in a loop of its own cannot be put off past a store, which would copy the table.
+            for flag, kind in (code != VACANT, False), (is_full, True):
+                if numbers := [i for i in self.read if bool(bulk[i]) == kind]:
+                    load = functools.partial(self._loaded, numbers, others | table, slot)
+                    leaves |= once_if(flag, lambda _, f=load: f(), {i: leaves[i] for i in numbers})
+            own = [get_row(leaf, slot) for leaf in given]
+            *outputs, code = move(*own, code, *map(leaves.get, range(len(self.places))))
+            table = self._stored([i for i in self.changed if not bulk[i]], outputs, slot, table)
+            if numbers := [i for i in self.changed if bulk[i]]:
+                store = functools.partial(self._stored, numbers, outputs, slot)
+                table = once_if(is_full, store, table)
+            found = outputs[len(self.places) :]
+            results = [put_row(rows, index, row) for rows, row in zip(results, found, strict=True)]
+            plan = lax.dynamic_update_slice(plan, code[None, None], (np.int32(1), index))
+            # The move's outputs lend their memory to the next slot.
+            return index + 1, (table, results, plan), {i: outputs[i] for i in self.read}
+
+        leaves = {i: lax.full(self.leaves[i].shape, 0, self.leaves[i].dtype) for i in self.read}
+        start = as_int32(0), owned, leaves
+        return lax.while_loop(lambda c: entry(c[1][2], c[0])[1] != VACANT, visit, start)[1]

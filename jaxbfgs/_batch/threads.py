@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 from tqdm import tqdm
@@ -46,25 +46,25 @@ class _Queue:
 
 
 def for_each_chunk(
-    work: Callable[[range], None],
+    work: Callable[[Iterator[range]], None],
     trials: int,
     capacity: int,
     workers: int,
     fixed: bool,
     progress: bool | None,
 ) -> None:
-    """Call ``work`` on ranges of at most ``capacity`` that cover ``range(trials)``.
+    """Call ``work`` in each thread, on ranges of at most ``capacity`` that cover ``range(trials)``.
 
     Unless ``fixed``, the ranges are sized to take a tenth of a second and to end together. The
     calling thread only waits, so Ctrl-C reaches it at once, and no further chunk is begun.
     """
     queue = _Queue(trials)
 
-    def worker() -> None:
+    def chunks() -> Iterator[range]:
         chunk = queue.take(capacity if fixed else 1, 0)
         while chunk:
             began = time.perf_counter()
-            work(chunk)
+            yield chunk
             pace = (time.perf_counter() - began) / len(chunk)
             # Near the end, split what is left, but not into chunks that are all overhead.
             share = max((trials - queue.taken) / (2 * workers), SLICE_SECONDS / 50 / pace)
@@ -74,7 +74,7 @@ def for_each_chunk(
     bar = progress_bar(progress, trials, "trial")
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxbfgs")
     try:
-        pending = {pool.submit(worker) for _ in range(workers)}
+        pending = {pool.submit(work, chunks()) for _ in range(workers)}
         while pending:
             ended, pending = wait(pending, timeout=SLICE_SECONDS, return_when=FIRST_EXCEPTION)
             for future in ended:

@@ -15,21 +15,14 @@ from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.phases import Phase, Request, ask
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import Run, Task, is_certified
-from jaxbfgs._numerics.arrays import Flag, as_int32, both, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, once_if, select
 from jaxbfgs._objective.function import Point
 
 Move = Callable[[Task, Run], Run]
 
-# The stopping test, in the stages that are compiled apart. Most trials need only the first.
-_REVIEW = (
-    Phase.REVIEW,
-    Phase.CHECK,
-    Phase.BEYOND,
-    Phase.GATHER,
-    Phase.COMBINE,
-    Phase.ASSESS,
-    Phase.DECIDE,
-)
+# The stopping test, in the stages that are compiled apart. Most trials need only the first two.
+_CHECKS = Phase.REVIEW, Phase.CHECK, Phase.BEYOND
+_PROOF = Phase.GATHER, Phase.COMBINE, Phase.ASSESS, Phase.DECIDE
 _PROBES = (Phase.PROBE,)
 # The papers' algorithms, which have no safeguards, never enter these two.
 _FLATS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT
@@ -68,14 +61,19 @@ class Driver(StagedProgram):
         own, bare = task if task.method.uses_hessian else task.without_objective(), task.bare()
         return [
             Stage((Phase.START,), own, usual=True),
+            Stage(_CHECKS, bare, common=True, usual=True),
+            Stage(_PROOF, bare, common=True, usual=True, brief=(Phase.DECIDE,)),
             Stage(_PROBES, bare, common=True),
-            Stage(_FLATS, bare, common=True),
-            Stage(_REVIEW, bare, common=True, usual=True),
+            Stage(_FLATS, bare, common=True, brief=(Phase.FLAT,)),
             *[Stage(_RESTART, own)] * task.method.safeguards,
         ]
 
     def common(self, run: Run) -> Run:
         return run._replace(state=None, hess_inv=None, tally=run.tally._replace(aux=None, log=None))
+
+    def bulk(self, run: Run) -> Any:
+        evidence = run.evidence
+        return run.state, run.hess_inv, run.samples, evidence.combination, evidence.whitening
 
     def laid_out(self, task: Task) -> Task:
         return task._replace(objective=task.objective.laid_out())
@@ -121,12 +119,7 @@ class Driver(StagedProgram):
         """One whole iteration of a running trial, or the one evaluation that a phase asks for."""
         wanted = functools.partial(iteration.wants_evaluation, task)
         run = lax.while_loop(wanted, lambda run: iteration.evaluate(task, run, True), run)
-        # A loop of one round at the most updates the matrix in place, where a branch would copy it.
-        return lax.while_loop(
-            lambda carry: carry[0],
-            lambda carry: (jnp.asarray(False), iteration.advance(task, carry[1], True)),
-            (run.status == RUNNING, run),
-        )[1]
+        return once_if(run.status == RUNNING, lambda run: iteration.advance(task, run, True), run)
 
     def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
         for phase, move in self.moves().items():

@@ -4,6 +4,7 @@ They avoid sort, scatter and LAPACK, so that a loop built from them compiles int
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -113,6 +114,15 @@ def select(flag: Flag, chosen: Tree, other: Tree) -> Tree:
     if flag is True:
         return chosen
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+
+
+def once_if(flag: Flag, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """``change(tree) if flag else tree``, as a loop: that works in place, where a branch may copy."""
+
+    def round_(carry: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
+        return jnp.asarray(False), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], round_, (flag, tree))[1]
 
 
 def get_row(rows: Array, index: Array) -> Array:
