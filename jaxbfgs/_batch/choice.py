@@ -16,7 +16,7 @@ from jaxbfgs._objective.footprint import peak_elements
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.jaxprs import equations
 
-ENGINES = ("auto", "sequence", "pool")
+ENGINES = ("auto", "sequence", "pool", "fused")
 _CPU_LANES, _CPU_BYTES = 32, 2**28
 _CACHED = 2**21  # about as many numbers as a CPU keeps in its cache
 _ACCELERATOR_LANES = 2**15
@@ -51,7 +51,7 @@ def pool_width(engine: str, lane_bytes: int, suits_cpu: bool = False) -> int:
     if engine not in ENGINES:
         raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}; got {engine!r}.")
     on_cpu = jax.default_backend() == "cpu"
-    if engine == "sequence" or (engine == "auto" and on_cpu and not suits_cpu):
+    if engine in ("sequence", "fused") or (engine == "auto" and on_cpu and not suits_cpu):
         return 0
     room, most = (_CPU_BYTES, _CPU_LANES) if on_cpu else (memory.limit() // 4, _ACCELERATOR_LANES)
     return min(1 << (max(room // lane_bytes, 1).bit_length() - 1), most)

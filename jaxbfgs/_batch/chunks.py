@@ -38,9 +38,12 @@ def _drawer(capacity: int, signature: Signature) -> tuple[Any, Signature]:
 
 
 def run_in_chunks(
-    program: Program, batch: Batch, trials: int, width: int, trial_bytes: int, progress: bool | None
+    program: Program, batch: Batch, trials: int, width: int, trial_bytes: int, progress: bool | None, fused: bool
 ) -> Any:
-    """All trials. On a CPU the size of the batch never causes a compilation."""
+    """All trials. On a CPU the size of the batch never causes a compilation.
+
+    There a program runs in stages if it has any, unless it is to be ``fused`` into one kernel.
+    """
     on_cpu = jax.default_backend() == "cpu"
     room = _CHUNK_BYTES if on_cpu else memory.limit() // 16
     capacity = max(min(room // trial_bytes, 32 * width or 1024), width, 1)
@@ -59,15 +62,14 @@ def run_in_chunks(
 
     draw, signature = _drawer(capacity, signature_of(chunk_of(range(1))))
     roles = examples_of(signature).roles
-    staged = on_cpu and isinstance(program, StagedProgram) and jaxprs_replay()
-    if staged:
-        stages = stages_for(program, width, signature)
+    staged = on_cpu and not fused and isinstance(program, StagedProgram) and jaxprs_replay()
+    if staged := staged and (stages := stages_for(program, width, signature)).pay:
         stages.prepare()
         shapes, tree = jax.tree.flatten(stages.result)
     else:
         kernel = batch_kernel(program, width, signature).compiled
         shapes, tree = jax.tree.flatten(kernel.out_info)
-    outputs = [_aligned((trials, *shape.shape[not staged :]), shape.dtype) for shape in shapes]
+    outputs = [memory.aligned((trials, *shape.shape[not staged :]), shape.dtype) for shape in shapes]
     settings = inherited_settings()
 
     def inputs(chunk: range) -> Batch:
@@ -101,11 +103,3 @@ def run_in_chunks(
     workers = min(threads.cores() if on_cpu else 1, trials)
     threads.for_each_chunk(work, trials, size, workers, bool(width), progress)
     return jax.tree.unflatten(tree, jax.device_put(outputs))
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that the CPU backend can adopt without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)

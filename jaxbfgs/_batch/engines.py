@@ -40,10 +40,10 @@ def _until_some_stop(step: Any, states: Any, live: Array) -> Any:
     return lax.while_loop(lambda states: running(states) > enough, step, states)
 
 
-def steps_in_lockstep(program: StagedProgram, lanes: Batch, states: Any, live: Array) -> Any:
+def steps_in_lockstep(program: StagedProgram, phases: Any, lanes: Batch, states: Any, live: Array) -> Any:
     """The steps of a pool whose pauses the host attends to. ``lanes`` has a row for each lane."""
     step = jax.vmap(lambda own, *rest: program.step(lanes.task(own), *rest))
-    pause = jax.vmap(lambda own, *rest: program.handle_pause(lanes.task(own), *rest, (0,)))
+    pause = jax.vmap(lambda own, *rest: program.handle_pause(lanes.task(own), *rest, phases))
     moved = _until_some_stop(lambda states: step(lanes.given, states, live), states, live)
     return pause(lanes.given, moved, live)
 

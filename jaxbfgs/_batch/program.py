@@ -15,7 +15,7 @@ RUNNING, PAUSED = -1, -2
 
 
 class Stage(NamedTuple):
-    """Phases of a pause that are compiled together, for a program whose state has a ``phase``."""
+    """Phases that are compiled together, for a program whose state has a ``phase``."""
 
     phases: tuple[int, ...]
     task: Any  # as much of it as they read
@@ -70,17 +70,17 @@ class Program:
 
 
 class StagedProgram(Program):
-    """One whose pause has phases that need no evaluation, so that the host can schedule them apart.
-
-    Phase 0 follows the steps directly, and is compiled with them.
-    """
+    """One whose pause has phases that need no evaluation, so that the host can schedule them apart."""
 
     def handle_pause(self, task: Any, state: Any, live: Any, phases: Any = None) -> Any:
         """Attend to a PAUSED trial, for as long as it is in one of these ``phases``, or in any."""
         raise NotImplementedError
 
     def stages(self, task: Any) -> list[Stage]:
-        """The other phases, in groups. The task of the first also serves `begin` and `finish`."""
+        """The phases in groups. The first also takes all steps, and the second only finishes.
+
+        A phase may be in several, and a trial that waits for it goes to the last.
+        """
         raise NotImplementedError
 
     def common(self, state: Any) -> Any:
@@ -88,7 +88,7 @@ class StagedProgram(Program):
         raise NotImplementedError
 
     def bulk(self, state: Any) -> Any:
-        """The large parts of a state, which a step in any phase but 0 neither reads nor changes."""
+        """The large parts of a state, which many phases neither read nor change."""
         raise NotImplementedError
 
     def begin(self, task: Any, state: Any) -> Any:

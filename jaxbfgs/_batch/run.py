@@ -94,4 +94,4 @@ def run_many(
     if traced:
         return _staged(program, batch, trials, width)
     trial_bytes = job.result_bytes + own_bytes(job.task)
-    return run_in_chunks(program, batch, trials, width, trial_bytes, progress)
+    return run_in_chunks(program, batch, trials, width, trial_bytes, progress, engine == "fused")

@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbfgs._batch import threads
+from jaxbfgs._batch import memory, threads
 from jaxbfgs._batch.stages import Stages
-from jaxbfgs._batch.table import BEGIN, FINISH, VACANT
+from jaxbfgs._batch.table import BEGIN, VACANT, code_of
 from jaxbfgs._numerics.checks import is_key
 
-# A call costs as much as a hundred visits. So the slowest of a chunk, up to one in this many, wait
-# to share their calls with the next chunk.
-_STRAGGLERS = 2
+# A call costs as much as hundreds of visits, so the trials of this many chunks share their calls.
+_CHUNKS = 4
 # The memory of the last tables. To get it anew would take longer than a small batch does.
 _spare: collections.deque[tuple[Any, list[Any]]] = collections.deque(maxlen=threads.cores())
 
@@ -23,67 +22,79 @@ class Scheduler:
 
     def __init__(self, stages: Stages, shared: list[Any], outputs: list[np.ndarray]) -> None:
         self.stages, self.shared, self.outputs = stages, shared, outputs
-        self.waits, self.trials = np.full(stages.slots, VACANT), np.zeros(stages.slots, int)
-        self.rows: list[np.ndarray] = []  # the given leaves, with a row for each slot
-        self.given: list[Any] = []
+        self.waits = np.empty(0, np.int32)  # for each slot in use, what it waits for
+        self.trials = np.zeros(stages.slots, int)
+        self.new = np.zeros(stages.slots, bool)  # whether it has yet to take a step
+        self.rows: dict[int, np.ndarray] = {}  # the given leaves, with a row for each slot
+        self.given: dict[int, Any] = {}  # the same on the device
         slots, tables = len(stages.columns.arrays[0]), len(stages.columns.arrays)
         self.plan = np.repeat(np.int32([[slots], [VACANT]]), slots + 1, axis=1)
         shapes = [(a.shape, a.dtype) for a in stages.columns.arrays]
         shapes += [((slots, *a.shape), a.dtype) for a in jax.tree.leaves(stages.result)]
         self.kind = shapes, jax.device_put(0).sharding
         try:
-            kind, memory = _spare.pop()
+            kind, held = _spare.pop()
         except IndexError:
-            kind, memory = None, []
+            kind, held = None, []
         if kind != self.kind or stages.lockstep:  # where idle lanes would read another problem's x
-            memory = jax.device_put([np.zeros(*each) for each in shapes], may_alias=False)
-        self.arrays, self.results = memory[:tables], memory[tables:]
+            held = jax.device_put([np.zeros(*each) for each in shapes], may_alias=False)
+        self.arrays, self.results = held[:tables], held[tables:]
 
     def solve(self, chunk: range, given: list[Any]) -> None:
-        """Run the trials ``chunk``, which have the first rows of ``given``, until most are over."""
-        given, taken = [np.asarray(jax.random.key_data(a) if is_key(a) else a) for a in given], 0
-        left = 0 if self.stages.lockstep else min(len(chunk), self.stages.slots) // _STRAGGLERS
-        while True:
-            vacant = np.flatnonzero(self.waits == VACANT)
-            if taken == len(chunk) and self.stages.slots - len(vacant) <= left:
-                return
-            if len(vacant := vacant[: len(chunk) - taken]):
-                self._admit(vacant, [leaf[taken : taken + len(vacant)] for leaf in given])
-                self.trials[vacant] = chunk[taken : taken + len(vacant)]
+        """Admit the trials ``chunk``, which have the first rows of ``given``, and take their first steps.
+
+        Those are most of their work, so the time of this call tells how large a chunk should be.
+        """
+        more = max(min(_CHUNKS * len(chunk), self.stages.slots) - len(self.waits), 0)
+        self.waits = np.append(self.waits, np.full(more, VACANT, np.int32))
+        taken = 0
+        while taken < len(chunk) or self.new.any():
+            if len(vacant := np.flatnonzero(self.waits == VACANT)[: len(chunk) - taken]):
+                self._admit(vacant, given, slice(taken, taken + len(vacant)))
+                self.trials[vacant] = np.arange(len(vacant)) + chunk[taken]
                 taken += len(vacant)
             self._call()
+        if self.stages.lockstep:  # a trial's neighbours must not depend on which thread took what
+            self._drain()
 
     def close(self) -> None:
         """Run the remaining trials to their end."""
-        self.solve(range(0), [])
+        self._drain()
         _spare.append((self.kind, self.arrays + self.results))
 
-    def _admit(self, slots: np.ndarray, given: list[np.ndarray]) -> None:
-        shapes = self.stages.given
-        self.rows = self.rows or [
-            np.repeat(leaf[:1], len(shape), axis=0) for leaf, shape in zip(given, shapes, strict=True)
-        ]
-        for rows, leaf in zip(self.rows, given, strict=True):
-            rows[slots] = leaf
-        self.given = [
-            jax.random.wrap_key_data(rows, impl=shape.dtype._impl) if is_key(shape) else rows
-            for rows, shape in zip(jax.device_put(self.rows), shapes, strict=True)
-        ]
-        self.waits[slots] = BEGIN
+    def _drain(self) -> None:
+        while (self.waits != VACANT).any():
+            self._call()
+
+    def _admit(self, slots: np.ndarray, given: list[Any], rows: slice) -> None:
+        for number, (leaf, shape) in enumerate(zip(given, self.stages.given, strict=True)):
+            data = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            if number not in self.rows:
+                self.rows[number] = memory.aligned((len(shape), *data.shape[1:]), data.dtype)
+                self.rows[number][: len(shape) * self.stages.lockstep] = data[0]
+            self.rows[number][slots] = data[rows]
+            placed = jax.device_put(self.rows[number])
+            if is_key(leaf):
+                placed = jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
+            self.given[number] = placed
+        self.waits[slots], self.new[slots] = BEGIN, not self.stages.lockstep
+
+    def _choose(self, wanted: np.ndarray) -> int:
+        """The stage that most trials wait for, new ones first. One that is compiling comes last."""
+        calls, new = self.stages.calls, self.new[: len(wanted)]
+        counts = np.bincount(wanted[new] if new.any() else wanted)[: len(calls)].tolist()
+        ready = {i: calls[i].executable.start().done() for i, count in enumerate(counts) if count}
+        # In lock-step the steps cost as much for one lane as for all, so they wait for all.
+        return max(ready, key=None if self.stages.lockstep else lambda i: (ready[i], counts[i]))
 
     def _call(self) -> None:
-        """Call the stage that most trials wait for. One that is still compiling comes last."""
-        calls, wanted = self.stages.calls, self.stages.call_of[self.waits]
-        counts = np.bincount(wanted, minlength=len(calls))[: len(calls)].tolist()
-        if self.stages.lockstep:  # the steps cost as much for one lane as for all
-            counts[0] /= 2 * self.stages.slots
-        futures = {i: calls[i].executable.start() for i, count in enumerate(counts) if count}
-        number = max(futures, key=lambda i: (futures[i].done() or self.stages.lockstep, counts[i]))
-        call, slots, plan = calls[number], np.flatnonzero(wanted == number), self.plan.copy()
-        plan[0, : len(slots)], plan[1, : len(slots)] = slots, self.waits[slots]
+        wanted, plan = self.stages.call_of[self.waits], self.plan.copy()
+        call = self.stages.calls[number := self._choose(wanted)]
+        slots, finishes = np.flatnonzero(wanted == number), not call.stage.phases
+        plan[0, : len(slots)], plan[1, : len(slots)] = slots, (waited := self.waits[slots])
+        self.new[slots] &= (waited != code_of(0, True)) & (not finishes)
         inputs = [self.shared[i] for i in call.shared], [self.given[i] for i in call.given]
-        finishes = FINISH in call.stage.phases
-        self.arrays[: call.arrays], results, plan = futures[number].result()(
+        self.arrays[: call.arrays], results, plan = call.executable.start().result()(
             self.arrays[: call.arrays], self.results if finishes else [], plan, *inputs
         )
         self.waits[slots] = np.asarray(plan)[1, : len(slots)]

@@ -17,14 +17,16 @@ import numpy as np
 
 from jaxbfgs._batch import disk, engines, memory
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
-from jaxbfgs._batch.program import Batch, PerTrial, Stage, StagedProgram
-from jaxbfgs._batch.table import BEGIN, FINISH, REQUEST, STEPS, VACANT, Columns, Visit
+from jaxbfgs._batch.program import RUNNING, Batch, PerTrial, Stage, StagedProgram
+from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, Columns, Visit, code_of
 from jaxbfgs._numerics.arrays import select
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import parts_of
 
-# The slots of one core should stay in its share of the processor's last cache.
-_TABLE_BYTES, _MOST_SLOTS = 2**23, 1024
+# More slots share the cost of a call among more trials, until they no longer fit the last cache.
+_TABLE_BYTES, _MOST_SLOTS = 2**25, 1024
+# A larger state is dear to copy at each visit, and its trials take long beside any compilation.
+_LARGEST_STATE = 2**21
 
 
 def inherited_settings() -> Callable[[], contextlib.ExitStack]:
@@ -63,24 +65,33 @@ class _Executable:
             return disk.stored(self.key, lambda: (traced or self.visit()).compile())
 
 
-def _move(program: StagedProgram, codes: tuple[int, ...], task: Any, state: Any, code: Any) -> Any:
-    if FINISH in codes:
-        return program.finish(task, state)
-    if STEPS not in codes:
-        return program.handle_pause(task, state, True, codes)
-    state = select(code == BEGIN, program.begin(task, state), state)
-    state = program.run_steps(program.laid_out(task), state)
-    return program.handle_pause(task, state, True, (0,))
+def _finish(program: StagedProgram, task: Any, state: Any, code: Any) -> Any:
+    return program.finish(task, state)
 
 
-def _move_lanes(program: StagedProgram, lanes: Batch, states: Any, codes: Any) -> Any:
+def _attend(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) -> Any:
+    return program.handle_pause(task, state, True, phases)
+
+
+def _run(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) -> Any:
+    """Steps, and the moves of these ``phases``, until the trial needs another."""
+    state, task = select(code == BEGIN, program.begin(task, state), state), program.laid_out(task)
+
+    def round_(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state = program.handle_pause(task, program.run_steps(task, carry[1]), True, phases)
+        return state.status == RUNNING, state
+
+    return jax.lax.while_loop(lambda carry: carry[0], round_, (True, state))[1]
+
+
+def _run_lanes(program: StagedProgram, phases: Any, lanes: Batch, states: Any, codes: Any) -> Any:
     def begin(own: Any, state: Any, fresh: Any) -> Any:
         return select(fresh, program.begin(lanes.task(own), state), state)
 
     # A lane with no trial evaluates too, so it needs a point that makes sense.
     fresh = (codes == BEGIN) | (states.status >= 0) & (codes == VACANT)
     states = jax.vmap(begin)(lanes.given, states, fresh)
-    return engines.steps_in_lockstep(program, lanes, states, codes != VACANT)
+    return engines.steps_in_lockstep(program, phases, lanes, states, codes != VACANT)
 
 
 def _is_ours(tree: Any) -> bool:
@@ -93,11 +104,13 @@ def _is_ours(tree: Any) -> bool:
 
 @cached
 def _executable(
-    program: StagedProgram, stage: Stage, signature: Signature, columns: Columns, lockstep: bool
+    program: StagedProgram, move: Any, stage: Stage, signature: Signature, columns: Columns
 ) -> _Executable:
-    batch, codes = examples_of(signature), stage.phases
-    move = partial(_move_lanes, program) if lockstep else partial(_move, program, codes)
-    visit = partial(Visit, move, batch, columns, stage.brief, FINISH in codes, lockstep)
+    batch, finishes = examples_of(signature), not stage.phases
+    brief = tuple(code_of(int(phase), running) for phase in stage.brief for running in (0, 1))
+    brief += (BEGIN,) * (move is _run)
+    bound = partial(_finish, program) if finishes else partial(move, program, stage.phases)
+    visit = partial(Visit, bound, batch, columns, brief, finishes, move is _run_lanes)
     storable = not parts_of(batch.tree.unflatten(batch.roles))[0] and _is_ours(batch.tree)
     return _Executable(visit, repr((program, stage, signature, columns)) if storable else None)
 
@@ -111,7 +124,7 @@ def _shapes(
     state = jax.eval_shape(program.init, task)
     common = program.common(state)
     # The rest of a state changes the count of slots only if it is far larger, as a long history is.
-    size = max(memory.size_of(common), memory.size_of(state) // 8)
+    size = max(memory.size_of(common), memory.size_of(state) // 2)
     slots = width or min(1 << (max(_TABLE_BYTES // size, 1).bit_length() - 1), _MOST_SLOTS)
     columns = (Columns.of(program, each, slots) for each in (state, common))
     return next(columns), next(columns), jax.eval_shape(program.finish, task, state)
@@ -128,7 +141,13 @@ class _Call(NamedTuple):
 
 
 class Stages:
-    """The stages for chunks of this signature, in lock-step on ``width`` lanes unless that is zero."""
+    """The stages for chunks of this signature, in lock-step on ``width`` lanes unless that is zero.
+
+    Attributes:
+        pay: whether they suit the problem better than one kernel does.
+        slots: how many trials a table can hold.
+        given: the shapes of the batch's given leaves, as the stages take them.
+    """
 
     def __init__(self, program: StagedProgram, width: int, signature: Signature) -> None:
         # Each leaf is replaced by its number, so that a stage's view of the task tells which it takes.
@@ -148,28 +167,29 @@ class Stages:
             return (slots if fits else min(slots, len(leaf)),)
 
         stages = program.stages(task)
-        one = shapes(Batch.of(stages[0].task), lambda _: ())
+        one = shapes(Batch.of(stages[1].task), lambda _: ())
         self.columns, common, self.result = _shapes(
             program, signature_of(one.task(one.given)), width
         )
         slots, self.lockstep = len(self.columns.arrays[0]), bool(width)
+        self.pay = self.lockstep or memory.size_of(self.columns.arrays) <= slots * _LARGEST_STATE
         self.given = shapes(Batch.of(task), rows).given
         self.slots = min(slots, *map(len, self.given))
-        steps = Stage((STEPS, REQUEST, BEGIN), task, usual=True, brief=(REQUEST, BEGIN))
         self.calls = []
-        for stage in steps, Stage((FINISH,), stages[0].task, usual=True), *stages:
+        # The number of the stage for each code. The negative ones count from the end.
+        self.call_of = np.zeros(code_of(max(max(s.phases, default=0) for s in stages) + 3, 0), int)
+        self.call_of[[FINISH, VACANT]] = 1, len(stages)
+        for number, stage in enumerate(stages):
             part, columns = Batch.of(stage.task), common if stage.common else self.columns
             executable = _executable(
                 type(program)() if stage.common else program,
+                _attend if number else _run_lanes if width else _run,
                 stage._replace(task=None),
                 signature_of(shapes(part, rows)),
                 columns,
-                self.lockstep and stage is steps,
             )
             self.calls.append(_Call(stage, executable, len(columns.arrays), part.shared, part.given))
-        self.call_of = np.full(1 + max(max(each.phases) for each in stages) - VACANT, len(self.calls))
-        for number, call in enumerate(self.calls):
-            self.call_of[list(call.stage.phases)] = number
+            self.call_of[[code_of(phase, 0) for phase in stage.phases]] = number
 
     def prepare(self) -> None:
         """Compile or load, side by side, what nearly every batch needs and what holds the objective."""

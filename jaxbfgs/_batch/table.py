@@ -18,10 +18,10 @@ from jaxbfgs._batch.compiler import Kernel
 from jaxbfgs._batch.program import RUNNING, Batch, StagedProgram
 from jaxbfgs._batch.substitutes import with_substitutes
 from jaxbfgs._numerics.arrays import as_int32, get_row, once_if, put_row
-from jaxbfgs._objective.jaxprs import evaluate_equation, replay
+from jaxbfgs._objective.jaxprs import evaluate_equation, opened, replay, split_loop
 
-# What a slot waits for, if it is not the move of a phase. Phases are not negative.
-STEPS, REQUEST, BEGIN, FINISH, VACANT = range(-1, -6, -1)
+# What a slot waits for: one of these, or twice the number of its phase, plus one if it is RUNNING.
+BEGIN, FINISH, VACANT = -1, -2, -3
 
 
 class Place(NamedTuple):
@@ -64,16 +64,37 @@ def _load(table: dict[int, Array], place: Place, slot: Array, lanes: tuple[int, 
     return lax.reshape(block, (*lanes, *place.shape))
 
 
-def _store(array: Array, place: Place, slot: Array, lanes: tuple[int, ...], leaf: Array) -> Array:
-    block = lax.reshape(leaf, (math.prod(lanes), math.prod(place.shape)))
-    corner = slot, np.int32(place.start)
+def _store(array: Array, start: int, slot: Array, rows: int, leaves: list[Array]) -> Array:
+    block = lax.concatenate([lax.reshape(a, (rows, a.size // rows)) for a in leaves], 1)
+    corner = slot, np.int32(start)
     return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
 
 
+def code_of(phase: Any, running: Any) -> Any:
+    """What a slot in this phase waits for."""
+    return 2 * phase + running
+
+
 def _waits_for(state: Any) -> Array:
-    running = jnp.where(state.phase == 0, STEPS, REQUEST)
-    paused = jnp.where(state.status == RUNNING, running, state.phase)
-    return as_int32(jnp.where(state.status >= 0, FINISH, paused))
+    code = code_of(state.phase, as_int32(state.status == RUNNING))
+    return as_int32(jnp.where(state.status >= 0, FINISH, code))
+
+
+def _used(jaxpr: Any, outputs: Sequence[Any]) -> set[int]:
+    """The ids of the variables that ``outputs`` need. A loop may have operands that it never reads."""
+    used = set(map(id, outputs))
+    for equation in reversed(jaxpr.eqns):
+        if not equation.effects and used.isdisjoint(map(id, equation.outvars)):
+            continue
+        operands = equation.invars
+        if equation.primitive.name == "while":
+            *fixed, operands = split_loop(equation, operands)
+            for name, atoms in zip(("cond_jaxpr", "body_jaxpr"), fixed, strict=True):
+                inner = opened(equation.params[name])[0]
+                read = _used(inner, inner.outvars)
+                used |= {id(a) for a, v in zip(atoms, inner.invars, strict=False) if id(v) in read}
+        used.update(map(id, operands))
+    return used
 
 
 def _partial(closed: Any, first: Sequence[Any]) -> Callable[..., list[Any]]:
@@ -132,7 +153,7 @@ class Visit:
         jaxpr, inputs = self.move.jaxpr, self.move.jaxpr.invars[-len(self.places) :]
         self.changed = [i for i, variable in enumerate(inputs) if jaxpr.outvars[i] is not variable]
         kept = [*(jaxpr.outvars[i] for i in self.changed), *jaxpr.outvars[len(inputs) :]]
-        used = set(map(id, [*kept, *(atom for each in jaxpr.eqns for atom in each.invars)]))
+        used = _used(jaxpr, kept)
         self.read = [i for i, variable in enumerate(inputs) if id(variable) in used]
         self.written = {self.places[i].array for i in self.changed}
 
@@ -162,19 +183,28 @@ class Visit:
         others = {k: array for k, array in enumerate(arrays) if k not in self.written}
         return ({k: arrays[k] for k in self.written}, results, plan), others, *inputs
 
+    def _blank(self) -> dict[int, Any]:
+        return {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(self.leaves)}
+
     def _loaded(self, numbers: Any, table: Any, slot: Array) -> dict[int, Array]:
         return {i: _load(table, self.places[i], slot, self.lanes) for i in numbers}
 
     def _stored(self, numbers: Any, outputs: list[Array], slot: Array, table: Any) -> Any:
-        for i, place in ((i, self.places[i]) for i in numbers):
-            stored = _store(table[place.array], place, slot, self.lanes, outputs[i])
-            table = table | {place.array: stored}
+        """Neighbours are stored together, as each store takes XLA a few milliseconds to compile."""
+        runs: dict[Any, tuple[int, list[Array]]] = {}  # by the place at which they end
+        for place, i in sorted((self.places[i], i) for i in numbers if self.leaves[i].size):
+            alone = len(place.shape) > 1 and place.start + 1  # to join a matrix would copy it
+            start, leaves = runs.pop((place.array, place.start, alone), (place.start, []))
+            end = place.start + math.prod(place.shape)
+            runs[place.array, end, alone] = start, [*leaves, outputs[i]]
+        for (k, _, _), (start, leaves) in runs.items():
+            table = table | {k: _store(table[k], start, slot, math.prod(self.lanes), leaves)}
         return table
 
     def _together(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
         (table, _, plan), first, slots = owned, as_int32(0), self.lanes[0]
         waits = jnp.full(slots + 1, VACANT, jnp.int32).at[plan[0]].set(plan[1])[:slots]
-        leaves = map(self._loaded(self.read, others | table, first).get, range(len(self.places)))
+        leaves = (self._blank() | self._loaded(self.read, others | table, first)).values()
         *outputs, codes = replay(self.move, [*shared, *given, waits, *leaves])
         table = self._stored(self.changed, outputs, first, table)
         return table, [], plan.at[1].set(codes.take(plan[0], mode="clip"))
@@ -195,7 +225,7 @@ class Visit:
                     load = functools.partial(self._loaded, numbers, others | table, slot)
                     leaves |= once_if(flag, lambda _, f=load: f(), {i: leaves[i] for i in numbers})
             own = [get_row(leaf, slot) for leaf in given]
-            *outputs, code = move(*own, code, *map(leaves.get, range(len(self.places))))
+            *outputs, code = move(*own, code, *(self._blank() | leaves).values())
             table = self._stored([i for i in self.changed if not bulk[i]], outputs, slot, table)
             if numbers := [i for i in self.changed if bulk[i]]:
                 store = functools.partial(self._stored, numbers, outputs, slot)
@@ -206,6 +236,5 @@ class Visit:
             # The move's outputs lend their memory to the next slot.
             return index + 1, (table, results, plan), {i: outputs[i] for i in self.read}
 
-        leaves = {i: lax.full(self.leaves[i].shape, 0, self.leaves[i].dtype) for i in self.read}
-        start = as_int32(0), owned, leaves
+        start = as_int32(0), owned, {i: a for i, a in self._blank().items() if i in self.read}
         return lax.while_loop(lambda c: entry(c[1][2], c[0])[1] != VACANT, visit, start)[1]

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbfgs._driver.certificate import Limits
-from jaxbfgs._driver.evidence import Check
 from jaxbfgs._driver.phases import Phase, Request, ask, enter
 from jaxbfgs._driver.state import Run, Task, is_finite_point, may_evaluate
 from jaxbfgs._numerics.arrays import dot, generic_vector, max_abs, select
@@ -26,7 +25,7 @@ def offset(limits: Limits) -> Array:
 
 
 def check(task: Task, run: Run) -> Run:
-    """Ask for the other side, or else settle on a true subgradient and drop any sample in doubt."""
+    """Note whether the gradient lies between those beside it, and if not ask for the other side."""
     limits, known, second = run.evidence.limits, run.evidence.check, run.answer
     centre, first = limits.centre, select(known.has_first, known.first, second)
     below, above = jnp.fmin(first.g, second.g) - centre.g, centre.g - jnp.fmax(first.g, second.g)
@@ -34,28 +33,30 @@ def check(task: Task, run: Run) -> Run:
     margin = limits.eps**0.25 * limits.slopes
     between = max_abs(jnp.maximum(jnp.maximum(below, above), 0) / margin) <= 1
     again = ~known.has_first & ~between & may_evaluate(task, run.tally)
+    run = run._replace(request=Request.beside(centre.x, -offset(limits)))
+    run = run.noting(check=known._replace(first=first, has_first=again, between=between))
+    return run.next((again, ask(Phase.CHECK)), otherwise=enter(Phase.SETTLE))
 
-    beside = select(is_finite_point(first), first, second)
-    replaced = ~again & ~between & is_finite_point(beside)
-    centre = centre._replace(g=jnp.where(replaced, beside.g, centre.g))
-    # The other samples may lie on the same kink.
-    samples = run.samples.invalidated(replaced).add(second, replaced).add(centre, ~again)
+
+def settle(task: Task, run: Run) -> Run:
+    """Replace a gradient that failed the check, and drop the samples, which may lie on its kink."""
+    limits, known, second = run.evidence.limits, run.evidence.check, run.answer
+    beside = select(is_finite_point(known.first), known.first, second)
+    replaced = ~known.between & is_finite_point(beside)
+    centre = limits.centre._replace(g=jnp.where(replaced, beside.g, limits.centre.g))
+    samples = run.samples.invalidated(replaced).add(second, replaced).add(centre)
     best = select(run.tally.best.f == centre.f, centre, run.tally.best)
 
-    hidden = dot(jnp.fmax(jnp.abs(first.g), limits.steepest), limits.rounding) > limits.nearby
+    hidden = dot(jnp.fmax(jnp.abs(known.first.g), limits.steepest), limits.rounding) > limits.nearby
     far = hidden & (run.scales.first - centre.f > 1 + jnp.abs(run.scales.first))
-    move, no = jnp.where(again, -offset(limits), centre.x - run.scales.start), jnp.asarray(False)
-    run = run._replace(
-        tally=run.tally._replace(best=best), samples=samples, request=Request.beside(centre.x, move)
-    )
+    request, no = Request.beside(centre.x, centre.x - run.scales.start), jnp.asarray(False)
+    run = run._replace(tally=run.tally._replace(best=best), samples=samples, request=request)
     run = run.noting(
-        limits=dataclasses.replace(limits, centre=centre), check=Check(first, again, no, no)
+        limits=dataclasses.replace(limits, centre=centre),
+        check=known._replace(may_diverge=no, diverges=no),
     )
-    return run.next(
-        (again, ask(Phase.CHECK)),
-        (far & may_evaluate(task, run.tally), ask(Phase.BEYOND)),
-        otherwise=enter(Phase.GATHER),
-    )
+    asks = far & may_evaluate(task, run.tally)
+    return run.next((asks, ask(Phase.BEYOND)), otherwise=enter(Phase.GATHER))
 
 
 def look_beyond(task: Task, run: Run) -> Run:

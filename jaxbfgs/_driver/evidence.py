@@ -17,6 +17,7 @@ class Check(NamedTuple):
 
     first: Point  # the first evaluation beside it
     has_first: Array
+    between: Array  # its gradient lies between those beside it
     may_diverge: Array  # the function does not clearly rise beyond it
     diverges: Array  # and it is finite there
 
@@ -93,7 +94,7 @@ class Evidence(NamedTuple):
         return cls(
             limits,
             real,
-            Check(limits.centre, no, no, no),
+            Check(limits.centre, no, no, no, no),
             Ray(v, real, real, real, real, count, no),
             Attempt(real, v, count, no, count, count),
             Combination(corral, rows, squares, near, v, v, real),

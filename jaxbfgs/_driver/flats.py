@@ -6,14 +6,14 @@ that no sample has a slope in, either way.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbfgs._driver import certificate, metric, rays
 from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.evidence import Flats, Ray
 from jaxbfgs._driver.phases import Phase, Request, ask, enter
 from jaxbfgs._driver.state import Run, Task
-from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row
+from jaxbfgs._numerics.arrays import argmax, as_int32, generic_vector, get_row, row_sums
 
 # A flat direction is searched to this multiple of a coordinate's extent, as its unit may be unknown.
 _FLAT_REACH = 1e6
@@ -78,25 +78,25 @@ def _along(run: Run, ray: Ray) -> Run:
 
 
 def begin_ray(task: Task, run: Run) -> Run:
-    """Ask for the first point on the next ray, or pass over one that has no direction."""
+    """Ask for the first point on the next ray that has a direction."""
     limits, flats = run.evidence.limits, run.evidence.flats
     back = jnp.where(flats.flat, run.scales.start - limits.centre.x, 0)
     aside = jnp.where(flats.flat, generic_vector(back.size, back.dtype) * _lengths(limits), 0)
     directions = jnp.stack([back, aside, -aside, flats.unexplored, -flats.unexplored])
-    direction = jnp.where(flats.moving, get_row(directions, flats.ray), 0)
-    reach = get_row(jnp.asarray(_REACHES, back.dtype), flats.ray)
-    ray, possible = rays.begin(task, run, direction, jnp.ones_like(reach), reach)
-    over = (flats.ray >= len(_REACHES)) | has_descended(run)
-    run = _along(run, ray).noting(flats=_following(flats, ~possible))
-    return run.next(
-        (over, enter(Phase.DECIDE)), (possible, ask(Phase.FLAT)), otherwise=enter(Phase.NEXT_FLAT)
-    )
+    numbers = lax.iota(jnp.int32, len(_REACHES))
+    directions = jnp.where(flats.moving[None] | (numbers > flats.ray)[:, None], directions, 0)
+    left = (numbers >= flats.ray) & (row_sums(jnp.abs(directions)) > 0)
+    number = argmax(left)
+    reach = get_row(jnp.asarray(_REACHES, back.dtype), number)
+    ray, possible = rays.begin(task, run, get_row(directions, number), jnp.ones_like(reach), reach)
+    run = _along(run, ray).noting(flats=_following(flats, number - flats.ray))
+    goes_on = jnp.any(left) & possible & ~has_descended(run)
+    return run.next((goes_on, ask(Phase.FLAT)), otherwise=enter(Phase.DECIDE))
 
 
-def _following(flats: Flats, passes: Array) -> Flats:
-    retries = jnp.where(passes, 0, flats.retries)
-    ray = flats.ray + as_int32(passes)
-    return flats._replace(ray=ray, retries=retries, moving=flats.moving | passes)
+def _following(flats: Flats, passed: Array) -> Flats:
+    retries, moving = jnp.where(passed > 0, 0, flats.retries), flats.moving | (passed > 0)
+    return flats._replace(ray=flats.ray + passed, retries=retries, moving=moving)
 
 
 def follow_ray(task: Task, run: Run) -> Run:
@@ -122,5 +122,5 @@ def follow_ray(task: Task, run: Run) -> Run:
         retries=flats.retries + as_int32(again),
         moving=flats.moving & ~rising,
     )
-    run = _along(run, ray).noting(flats=_following(flats, ~going & ~again))
+    run = _along(run, ray).noting(flats=_following(flats, as_int32(~going & ~again)))
     return run.next((going, ask(Phase.FLAT)), otherwise=enter(Phase.NEXT_FLAT))

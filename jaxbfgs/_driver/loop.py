@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -20,13 +21,14 @@ from jaxbfgs._objective.function import Point
 
 Move = Callable[[Task, Run], Run]
 
-# The stopping test, in the stages that are compiled apart. Most trials need only the first two.
-_CHECKS = Phase.REVIEW, Phase.CHECK, Phase.BEYOND
-_PROOF = Phase.GATHER, Phase.COMBINE, Phase.ASSESS, Phase.DECIDE
-_PROBES = (Phase.PROBE,)
-# The papers' algorithms, which have no safeguards, never enter these two.
-_FLATS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT
+# The phases that are compiled together. Each that goes with the steps saves a trial many trips to
+# another stage, and costs every new objective a fifth of a second.
+_STEPS = Phase.SEARCH, Phase.CHECK, Phase.FLAT
+_PROOF = Phase.SETTLE, Phase.BEYOND, Phase.GATHER, Phase.COMBINE, Phase.ASSESS, Phase.DECIDE
+_FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE
 _RESTART = Phase.STEP_OFF, Phase.RESTART
+# The papers' algorithms, which have no safeguards, never enter these.
+_SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, *_RESTART
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Driver(StagedProgram):
             Phase.START: self._start,
             Phase.REVIEW: review.review,
             Phase.CHECK: centre.check,
+            Phase.SETTLE: centre.settle,
             Phase.BEYOND: centre.look_beyond,
             Phase.PROBE: proof.probe,
             Phase.GATHER: proof.gather,
@@ -60,20 +63,24 @@ class Driver(StagedProgram):
         # Setting up a method never evaluates, but Newton's asks for the Hessian.
         own, bare = task if task.method.uses_hessian else task.without_objective(), task.bare()
         return [
+            Stage(_STEPS, task, usual=True, brief=tuple(Phase)[1:]),
+            Stage((), own, usual=True),
             Stage((Phase.START,), own, usual=True),
-            Stage(_CHECKS, bare, common=True, usual=True),
-            Stage(_PROOF, bare, common=True, usual=True, brief=(Phase.DECIDE,)),
-            Stage(_PROBES, bare, common=True),
-            Stage(_FLATS, bare, common=True, brief=(Phase.FLAT,)),
-            *[Stage(_RESTART, own)] * task.method.safeguards,
+            Stage((Phase.REVIEW,), bare, common=True, usual=True),
+            Stage(_FLATS, bare, common=True, brief=(Phase.NEXT_FLAT,)),
+            Stage((*_PROOF, *[Phase.PROBE] * int(os.environ.get("P", 0))), bare, common=True, usual=True),
+            *[Stage((Phase.PROBE,), bare, common=True)] * (1 - int(os.environ.get("P", 0))),
+            *[Stage(_RESTART, own, brief=(Phase.STEP_OFF,))] * task.method.safeguards,
         ]
 
     def common(self, run: Run) -> Run:
         return run._replace(state=None, hess_inv=None, tally=run.tally._replace(aux=None, log=None))
 
     def bulk(self, run: Run) -> Any:
-        evidence = run.evidence
-        return run.state, run.hess_inv, run.samples, evidence.combination, evidence.whitening
+        evidence, log = run.evidence, run.tally.log
+        history = None if log is None else log.rows._replace(evaluations=None)
+        matrices = run.hess_inv, evidence.combination, evidence.whitening
+        return run.state, run.samples, matrices, history
 
     def laid_out(self, task: Task) -> Task:
         return task._replace(objective=task.objective.laid_out())
@@ -123,11 +130,9 @@ class Driver(StagedProgram):
 
     def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
         for phase, move in self.moves().items():
-            if phase in (phases or Phase) and (
-                task.method.safeguards or phase not in _FLATS + _RESTART
-            ):
-                waits = functools.partial(_waits, live, phase)
-                run = lax.while_loop(waits, functools.partial(move, task), run)
+            if phase in (phases or Phase) and (task.method.safeguards or phase not in _SAFEGUARDS):
+                waits = both(live, (run.status == PAUSED) & (run.phase == phase))
+                run = once_if(waits, functools.partial(move, task), run)
         return run
 
     def report(self, task: Task, run: Run) -> Iteration:
@@ -161,7 +166,3 @@ class Driver(StagedProgram):
             aux=run.tally.aux,
             history=None if rows is None else rows._replace(x=jax.vmap(layout.unflatten)(rows.x)),
         )
-
-
-def _waits(live: Flag, phase: Phase, run: Run) -> Array:
-    return both(live, (run.status == PAUSED) & (run.phase == phase))

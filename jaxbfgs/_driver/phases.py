@@ -21,17 +21,18 @@ class Phase(enum.IntEnum):
     START = 1  # * set up the method at the first point
     REVIEW = 2  # see whether a test is worth its cost
     CHECK = 3  # * check autodiff's gradient against one beside it
-    BEYOND = 4  # * see whether the function rises beyond the point
-    PROBE = 5  # * search a ray for a gradient that the certificate lacks
-    GATHER = 6  # pick and scale the samples that are near
-    COMBINE = 7  # seek weights for which their gradients cancel
-    ASSESS = 8  # sum up what that search has shown
-    METRIC = 9  # find the metric of the samples, and a direction that they leave out
-    FLAT = 10  # * search a ray along which the gradients are zero
-    NEXT_FLAT = 11  # pick the next such ray
-    DECIDE = 12  # stop, restart or go on
-    STEP_OFF = 13  # pick the point for a restart
-    RESTART = 14  # * start the method afresh
+    SETTLE = 4  # settle on a true subgradient
+    BEYOND = 5  # * see whether the function rises beyond the point
+    PROBE = 6  # * search a ray for a gradient that the certificate lacks
+    GATHER = 7  # pick and scale the samples that are near
+    COMBINE = 8  # seek weights for which their gradients cancel
+    ASSESS = 9  # sum up what that search has shown
+    METRIC = 10  # find the metric of the samples, and a direction that they leave out
+    FLAT = 11  # * search a ray along which the gradients are zero
+    NEXT_FLAT = 12  # pick the next such ray
+    DECIDE = 13  # stop, restart or go on
+    STEP_OFF = 14  # pick the point for a restart
+    RESTART = 15  # * start the method afresh
 
 
 class Request(NamedTuple):

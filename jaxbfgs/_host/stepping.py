@@ -14,7 +14,6 @@ from jaxbfgs._batch.memory import size_of
 from jaxbfgs._batch.program import RUNNING, Job
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
 from jaxbfgs._driver.loop import Driver
-from jaxbfgs._driver.phases import Phase
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import NEVER, Task
 from jaxbfgs._host import log as report
@@ -76,7 +75,6 @@ def run_in_steps(
     # Each stage is traced when the run first needs it.
     stages = [each.phases for each in driver.stages(task)] if isinstance(driver, Driver) else []
     stage_of = {phase: phases for phases in stages for phase in phases}
-    first = (Phase.SEARCH,) if stages else ()
     objectives, rebuild = parts_of(task)
     runtime = Runtime(Evaluator(objectives, oracle))
     if jaxprs_translate():
@@ -106,7 +104,7 @@ def run_in_steps(
                     pace = (time.perf_counter() - began + 1e-9) / (int(run.nit) - nit)
                     length = max(min(int(seconds / pace), _GROWTH * length), 1)
             else:
-                run = call("handle_pause", run, phases=stage_of.get(int(run.phase), first))
+                run = call("handle_pause", run, phases=stage_of.get(int(run.phase), ()))
             if log is not None:
                 run = report.decision(log, run)
             if run.nit == nit:
