@@ -64,7 +64,12 @@ class Scheduling(TypedDict, total=False):
     """Those of every batch."""
 
     engine: Annotated[
-        str, Option("auto", '``"sequence"`` for one trial after another, ``"pool"`` for lock-step.')
+        str,
+        Option(
+            "auto",
+            '``"sequence"`` for one trial after another, ``"pool"`` for lock-step, ``"fused"`` for a '
+            "sequence that compiles longer and then runs faster.",
+        ),
     ]
     mesh: Annotated[Mesh | None, Option(None, "the devices over which to spread the trials.")]
     progress: Annotated[

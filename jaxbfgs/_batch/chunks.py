@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxbfgs._batch import memory, threads
+from jaxbfgs._batch.compiler import compile_lowered
 from jaxbfgs._batch.kernels import (
     COUNT,
     Signature,
@@ -33,12 +34,18 @@ def _drawer(capacity: int, signature: Signature) -> tuple[Any, Signature]:
     batch = examples_of(signature)
     if batch.draw is None:
         return None, signature
-    drawn = jax.jit(lambda batch, first: batch.drawn(first, capacity).given)
-    return drawn.lower(batch, COUNT).compile(), drawn_signature(batch, capacity)
+    drawn = jax.jit(lambda batch, first: batch.drawn(first, capacity).given, keep_unused=True)
+    return compile_lowered(drawn.lower(batch, COUNT), {}), drawn_signature(batch, capacity)
 
 
 def run_in_chunks(
-    program: Program, batch: Batch, trials: int, width: int, trial_bytes: int, progress: bool | None, fused: bool
+    program: Program,
+    batch: Batch,
+    trials: int,
+    width: int,
+    trial_bytes: int,
+    progress: bool | None,
+    fused: bool,
 ) -> Any:
     """All trials. On a CPU the size of the batch never causes a compilation.
 
@@ -62,14 +69,18 @@ def run_in_chunks(
 
     draw, signature = _drawer(capacity, signature_of(chunk_of(range(1))))
     roles = examples_of(signature).roles
-    staged = on_cpu and not fused and isinstance(program, StagedProgram) and jaxprs_replay()
-    if staged := staged and (stages := stages_for(program, width, signature)).pay:
+    staged = False
+    if on_cpu and not fused and isinstance(program, StagedProgram) and jaxprs_replay():
+        staged = (stages := stages_for(program, width, signature)).pay
+    if staged:
         stages.prepare()
         shapes, tree = jax.tree.flatten(stages.result)
     else:
         kernel = batch_kernel(program, width, signature).compiled
         shapes, tree = jax.tree.flatten(kernel.out_info)
-    outputs = [memory.aligned((trials, *shape.shape[not staged :]), shape.dtype) for shape in shapes]
+    outputs = [
+        memory.aligned((trials, *shape.shape[not staged :]), shape.dtype) for shape in shapes
+    ]
     settings = inherited_settings()
 
     def inputs(chunk: range) -> Batch:

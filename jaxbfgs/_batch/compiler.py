@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbfgs._batch import fusion
+from jaxbfgs._batch import disk, fusion
 from jaxbfgs._numerics.checks import unchecked_nans
 from jaxbfgs._objective.jaxprs import equations
 
@@ -26,12 +26,19 @@ _SMALL_MATRIX = 512
 _ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile with options that suit long scalar loops on a CPU, if XLA still knows them."""
-    if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options)
-    return lowered.compile()
+
+    def build() -> Any:
+        if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(options)
+        return lowered.compile()
+
+    if not disk.keeps_all.is_set():
+        return build()
+    types = jax.tree.leaves((lowered.in_avals, lowered.out_info))
+    return disk.stored(repr((options, types, lowered.as_text())), build, lowered)
 
 
 class Kernel:
@@ -65,11 +72,12 @@ class Kernel:
         if safe and fusion.suits_one_kernel(self._jaxpr):
             tagged = fusion.with_attribute(self.plain, self.in_place)
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return tagged, _compile(lower(tagged), self.options | _LIGHT)
+                return tagged, compile_lowered(lower(tagged), self.options | _LIGHT)
         return None
 
     def _lower(self, function: Any) -> Any:
-        return function.lower(*self.examples)
+        # With all arguments kept, the text of the program tells which of them it reads.
+        return jax.jit(function, keep_unused=True).lower(*self.examples)
 
     @functools.cached_property
     def _fused(self) -> tuple[Any, Any] | None:
@@ -78,7 +86,7 @@ class Kernel:
     def _unfused(self, lower: Lower) -> Any:
         products = (e for e in equations(self._jaxpr) if e.primitive.name == "dot_general")
         small = all(atom.aval.size <= _SMALL_MATRIX for each in products for atom in each.invars)
-        return _compile(lower(self.plain), self.options if small else self.options | _LIGHT)
+        return compile_lowered(lower(self.plain), self.options if small else self.options | _LIGHT)
 
     def compile_within(self, lower: Lower) -> Any:
         """The executable of a larger program, which ``lower`` builds around a form of this one."""

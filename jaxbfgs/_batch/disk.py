@@ -14,6 +14,7 @@ import platform
 import re
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ LIMIT = 2**28  # in bytes: the parts of about a hundred sizes
 _FORMAT = 1
 _OURS = re.compile(r"[0-9a-f]{64}\.jaxbfgs(\.\w+)?")  # with a suffix while it is being written
 _chosen: list[Path | None] = []
+# Set by the command, which starts a process for each run: then programs with an objective are kept too.
+keeps_all = threading.Event()
 
 
 def set_cache(folder: str | os.PathLike[str] | None) -> None:
@@ -32,14 +35,10 @@ def set_cache(folder: str | os.PathLike[str] | None) -> None:
 
     This overrides the environment variable ``JAXBFGS_CACHE``, which takes the same values. The
     default is ``jaxbfgs`` in ``$XDG_CACHE_HOME`` or ``~/.cache``. The cache changes no result.
-
-    Examples:
-        >>> import jaxbfgs
-        >>> jaxbfgs.set_cache(None)
     """
     if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
         raise TypeError(f"folder must be a path, or None for no cache; got {folder!r}.")
-    _chosen[:] = [None if folder is None or folder == "off" else _absolute(folder)]
+    _chosen[:] = [None if folder is None or str(folder).lower() == "off" else _absolute(folder)]
 
 
 def _absolute(folder: str | os.PathLike[str]) -> Path:
@@ -80,7 +79,7 @@ def _seal(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, lowered: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load  # noqa: PLC0415
 
     # Without O_NONBLOCK, a pipe in place of the file would keep us waiting.
@@ -95,13 +94,15 @@ def _read(path: Path) -> Any:
     with contextlib.suppress(OSError):
         os.utime(path)
     device = jax.device_put(0).device
-    return deserialize_and_load(*pickle.loads(content), execution_devices=[device])
+    code, *trees = pickle.loads(content)
+    inputs, outputs = trees or (lowered.in_tree, lowered.out_tree)
+    return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
 
 
-def _write(path: Path, executable: Any) -> None:
+def _write(path: Path, executable: Any, lowered: Any) -> None:
     from jax.experimental.serialize_executable import serialize  # noqa: PLC0415
 
-    content = pickle.dumps(serialize(executable))
+    content = pickle.dumps(serialize(executable)[: 1 if lowered else 3])
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     _make_room(path.parent, len(content))
     handle, temporary = tempfile.mkstemp(prefix=f"{path.name}.", dir=path.parent)
@@ -127,19 +128,23 @@ def _make_room(folder: Path, needed: int) -> None:
             path.unlink(missing_ok=True)
 
 
-def stored(key: str | None, build: Callable[[], Any]) -> Any:
-    """The executable that ``key`` describes in full, from the disk or else from ``build``."""
+def stored(key: str | None, build: Callable[[], Any], lowered: Any = None) -> Any:
+    """The executable that ``key`` describes in full, from the disk or else from ``build``.
+
+    One that calls a library is kept only if each use comes with its ``lowered`` form, as lowering
+    loads that library.
+    """
     path, log = None, logging.getLogger("jaxbfgs")
     try:
         if key is not None and (folder := _folder()) is not None:
             path = folder / f"{_name(key)}.jaxbfgs"
-            return _read(path)
+            return _read(path, lowered)
     except Exception as error:  # a loader may fail in any way
         log.debug("Compiling, as the cache has nothing usable: %r", error)
     executable = build()
     try:
-        if path is not None:
-            _write(path, executable)
+        if path is not None and (lowered or "custom-call(" not in executable.as_text()):
+            _write(path, executable, lowered)
     except Exception as error:
         log.debug("The cache could not be written: %r", error)
     return executable

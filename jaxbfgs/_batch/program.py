@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxbfgs._numerics.arrays import long_loop
 from jaxbfgs._numerics.records import pytree_dataclass, static
 
 # A state's ``status``: these two, or anything from zero up once the trial is over.
@@ -45,7 +46,7 @@ class Program:
         def move(state: Any) -> Any:
             return self.step(task, state, state.status == RUNNING)
 
-        return lax.while_loop(lambda state: state.status == RUNNING, move, state)
+        return long_loop(lambda state: state.status == RUNNING, move, state)
 
     def handle_pause(self, task: Any, state: Any, live: Array) -> Any:
         """Attend to a PAUSED trial."""
@@ -66,7 +67,7 @@ class Program:
         def round_(state: Any) -> Any:
             return self.handle_pause(task, self.run_steps(task, state), jax.numpy.asarray(True))
 
-        return self.finish(task, lax.while_loop(lambda s: s.status < 0, round_, self.init(task)))
+        return self.finish(task, long_loop(lambda s: s.status < 0, round_, self.init(task)))
 
 
 class StagedProgram(Program):

@@ -28,7 +28,7 @@ class Scheduler:
         self.rows: dict[int, np.ndarray] = {}  # the given leaves, with a row for each slot
         self.given: dict[int, Any] = {}  # the same on the device
         slots, tables = len(stages.columns.arrays[0]), len(stages.columns.arrays)
-        self.plan = np.repeat(np.int32([[slots], [VACANT]]), slots + 1, axis=1)
+        self.plan = np.repeat(np.array([[slots], [VACANT]], np.int32), slots + 1, axis=1)
         shapes = [(a.shape, a.dtype) for a in stages.columns.arrays]
         shapes += [((slots, *a.shape), a.dtype) for a in jax.tree.leaves(stages.result)]
         self.kind = shapes, jax.device_put(0).sharding

@@ -19,7 +19,7 @@ from jaxbfgs._batch import disk, engines, memory
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.program import RUNNING, Batch, PerTrial, Stage, StagedProgram
 from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, Columns, Visit, code_of
-from jaxbfgs._numerics.arrays import select
+from jaxbfgs._numerics.arrays import long_loop, select
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import parts_of
 
@@ -61,8 +61,11 @@ class _Executable:
             return self.future
 
     def _build(self, traced: Visit | None) -> Any:
+        def build() -> Any:
+            return (traced or self.visit()).compile()
+
         with self.settings():
-            return disk.stored(self.key, lambda: (traced or self.visit()).compile())
+            return disk.stored(self.key, build)
 
 
 def _finish(program: StagedProgram, task: Any, state: Any, code: Any) -> Any:
@@ -77,11 +80,10 @@ def _run(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) 
     """Steps, and the moves of these ``phases``, until the trial needs another."""
     state, task = select(code == BEGIN, program.begin(task, state), state), program.laid_out(task)
 
-    def round_(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state = program.handle_pause(task, program.run_steps(task, carry[1]), True, phases)
-        return state.status == RUNNING, state
+    def round_(state: Any) -> Any:
+        return program.handle_pause(task, program.run_steps(task, state), True, phases)
 
-    return jax.lax.while_loop(lambda carry: carry[0], round_, (True, state))[1]
+    return long_loop(lambda state: state.status == RUNNING, round_, state)
 
 
 def _run_lanes(program: StagedProgram, phases: Any, lanes: Batch, states: Any, codes: Any) -> Any:
@@ -188,7 +190,9 @@ class Stages:
                 signature_of(shapes(part, rows)),
                 columns,
             )
-            self.calls.append(_Call(stage, executable, len(columns.arrays), part.shared, part.given))
+            self.calls.append(
+                _Call(stage, executable, len(columns.arrays), part.shared, part.given)
+            )
             self.call_of[[code_of(phase, 0) for phase in stage.phases]] = number
 
     def prepare(self) -> None:

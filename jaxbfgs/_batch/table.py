@@ -43,6 +43,7 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, program: StagedProgram, state: Any, slots: int) -> "Columns":
         """For states of these shapes. The arrays of their common part come first."""
+        tree: Any
         leaves, tree = jax.tree.flatten(state)
         numbered = tree.unflatten(range(len(leaves)))
         common, bulk = (jax.tree.leaves(part(numbered)) for part in (program.common, program.bulk))
@@ -99,7 +100,7 @@ def _used(jaxpr: Any, outputs: Sequence[Any]) -> set[int]:
 
 def _partial(closed: Any, first: Sequence[Any]) -> Callable[..., list[Any]]:
     """A jaxpr as a function of its other inputs, with all that needs only the ``first`` done now."""
-    done = {}
+    done: dict[int, list[Any]] = {}
 
     def ahead(equation: Any, *inputs: Any) -> Sequence[Any]:
         if equation.effects or any(each is None for each in inputs):
@@ -186,7 +187,7 @@ class Visit:
     def _blank(self) -> dict[int, Any]:
         return {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(self.leaves)}
 
-    def _loaded(self, numbers: Any, table: Any, slot: Array) -> dict[int, Array]:
+    def _loaded(self, table: Any, slot: Array, numbers: Any) -> dict[int, Array]:
         return {i: _load(table, self.places[i], slot, self.lanes) for i in numbers}
 
     def _stored(self, numbers: Any, outputs: list[Array], slot: Array, table: Any) -> Any:
@@ -204,7 +205,7 @@ class Visit:
     def _together(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
         (table, _, plan), first, slots = owned, as_int32(0), self.lanes[0]
         waits = jnp.full(slots + 1, VACANT, jnp.int32).at[plan[0]].set(plan[1])[:slots]
-        leaves = (self._blank() | self._loaded(self.read, others | table, first)).values()
+        leaves = (self._blank() | self._loaded(others | table, first, self.read)).values()
         *outputs, codes = replay(self.move, [*shared, *given, waits, *leaves])
         table = self._stored(self.changed, outputs, first, table)
         return table, [], plan.at[1].set(codes.take(plan[0], mode="clip"))
@@ -218,12 +219,12 @@ class Visit:
         def visit(carry: Any) -> Any:
             index, (table, results, plan), leaves = carry
             slot, code = entry(plan, index)
-            is_full = functools.reduce(jnp.logical_and, (code != c for c in self.brief), True)
+            is_full = jnp.all(code != np.array(self.brief, np.int32))
             # A load in a loop of its own cannot be put off past a store, which would copy the table.
             for flag, kind in (code != VACANT, False), (is_full, True):
                 if numbers := [i for i in self.read if bool(bulk[i]) == kind]:
-                    load = functools.partial(self._loaded, numbers, others | table, slot)
-                    leaves |= once_if(flag, lambda _, f=load: f(), {i: leaves[i] for i in numbers})
+                    load = functools.partial(self._loaded, others | table, slot)
+                    leaves = leaves | once_if(flag, load, {i: leaves[i] for i in numbers})
             own = [get_row(leaf, slot) for leaf in given]
             *outputs, code = move(*own, code, *(self._blank() | leaves).values())
             table = self._stored([i for i in self.changed if not bulk[i]], outputs, slot, table)

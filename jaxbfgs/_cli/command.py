@@ -1,7 +1,6 @@
 """The arguments of ``jaxbfgs trials``, and its run."""
 
 import argparse
-import contextlib
 import dataclasses
 import importlib.util
 import os
@@ -19,7 +18,7 @@ import numpy as np
 from jaxbfgs import problems
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.trials import random_trials
-from jaxbfgs._batch import memory
+from jaxbfgs._batch import disk, memory
 from jaxbfgs._cli import export
 from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.result import Result
@@ -75,16 +74,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _use_cache(wanted: bool) -> None:
-    """Turn JAX's persistent cache on or off. With no folder to write in, the run just compiles."""
+    """Keep all compiled programs in our cache, or none in ours or in JAX's."""
+    disk.keeps_all.set()
     if not wanted:
+        disk.set_cache(None)
         jax.config.update("jax_enable_compilation_cache", False)
-    elif jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbfgs"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its files are run as code
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _load_function(text: str) -> Callable[..., Any]:

@@ -26,8 +26,10 @@ from jaxbfgs._driver.state import (
     may_evaluate,
     tie_key,
 )
-from jaxbfgs._numerics.arrays import Flag, as_int32, both, max_abs, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, long_loop, max_abs, select
 from jaxbfgs._objective.function import Point
+
+_PHASES = tuple(phase for phase in Phase if phase != Phase.START)  # `_begin` takes its place
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +80,13 @@ class ConstrainedDriver(Program):
             inner = penalized(task, run.tally.notes)
             return _watched(inner, run, self.driver.iterate(inner, run), True)
 
-        return lax.while_loop(going, iterate, run)
+        return long_loop(going, iterate, run)
 
     def handle_pause(self, task: Task, run: Run, live: Array) -> Run:
         paused, notes = live & (run.status == PAUSED), run.tally.notes
         # A test that has begun comes to its decision, though it may evaluate no more.
         goes_on = ~notes.interrupted | (run.phase != Phase.SEARCH)
-        run = self.driver.handle_pause(penalized(task, notes), run, paused & goes_on)
+        run = self.driver.handle_pause(penalized(task, notes), run, paused & goes_on, _PHASES)
         due = paused & (run.phase == Phase.SEARCH) & (notes.interrupted | (run.status >= 0))
         return lax.cond(due, lambda run: self._attend(task, run), lambda run: run, run)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +15,13 @@ from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.phases import Phase, Request, ask
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import Run, Task, is_certified
-from jaxbfgs._numerics.arrays import Flag, as_int32, both, once_if, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, long_loop, once_if, select
 from jaxbfgs._objective.function import Point
 
 Move = Callable[[Task, Run], Run]
 
 # The phases that are compiled together. Each that goes with the steps saves a trial many trips to
-# another stage, and costs every new objective a fifth of a second.
+# another stage, and costs every new objective a tenth of a second or more.
 _STEPS = Phase.SEARCH, Phase.CHECK, Phase.FLAT
 _PROOF = Phase.SETTLE, Phase.BEYOND, Phase.GATHER, Phase.COMBINE, Phase.ASSESS, Phase.DECIDE
 _FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE
@@ -68,8 +67,8 @@ class Driver(StagedProgram):
             Stage((Phase.START,), own, usual=True),
             Stage((Phase.REVIEW,), bare, common=True, usual=True),
             Stage(_FLATS, bare, common=True, brief=(Phase.NEXT_FLAT,)),
-            Stage((*_PROOF, *[Phase.PROBE] * int(os.environ.get("P", 0))), bare, common=True, usual=True),
-            *[Stage((Phase.PROBE,), bare, common=True)] * (1 - int(os.environ.get("P", 0))),
+            Stage(_PROOF, bare, common=True, usual=True),
+            Stage((Phase.PROBE,), bare, common=True),
             *[Stage(_RESTART, own, brief=(Phase.STEP_OFF,))] * task.method.safeguards,
         ]
 
@@ -87,6 +86,8 @@ class Driver(StagedProgram):
 
     def init(self, task: Task) -> Run:
         layout, (tree, avals) = task.objective.layout, task.objective.aux
+        x: Any
+        f: Any
         x, f = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
         aux = tree.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in avals)
         shapes = jax.eval_shape(self.start_at, task, Point(x, f, x), aux)
@@ -120,7 +121,7 @@ class Driver(StagedProgram):
         def going(run: Run) -> Array:
             return both(until is None or run.nit < until, run.status == RUNNING)
 
-        return lax.while_loop(going, lambda run: self.iterate(task, run), run)
+        return long_loop(going, lambda run: self.iterate(task, run), run)
 
     def iterate(self, task: Task, run: Run) -> Run:
         """One whole iteration of a running trial, or the one evaluation that a phase asks for."""

@@ -125,6 +125,21 @@ def once_if(flag: Flag, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return lax.while_loop(lambda carry: carry[0], round_, (flag, tree))[1]
 
 
+def long_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """``lax.while_loop`` for a long ``body``, which this form compiles a quarter sooner.
+
+    If a condition reads only one carry, XLA copies the whole body many times over to see whether that
+    is a counter. So this one reads two.
+    """
+
+    def round_(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return going(state := body(carry[1])), state
+
+    return lax.while_loop(lambda carry: carry[0] & going(carry[1]), round_, (going(state), state))[
+        1
+    ]
+
+
 def get_row(rows: Array, index: Array) -> Array:
     """``rows[index]`` for an index that is not negative."""
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)

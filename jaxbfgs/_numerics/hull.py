@@ -201,7 +201,7 @@ def shorten(
         scores = jnp.where(usable, improves(corral, rows) * scale, -1)
         index = argmax(scores)
         helps = get_row(scores, index) > floor * jnp.sqrt(dot(corral.residual, corral.residual))
-        return corral, index, left, both(moved, helps & (left > 0) & ~is_within(corral, enough))
+        return corral, index, left, both(moved, helps & ~is_within(corral, enough))
 
     def major_cycle(carry: Carry) -> Carry:
         corral, index, left, _ = carry
@@ -212,7 +212,7 @@ def shorten(
     cycling = as_int32(4 * rows.shape[0] + 16)
     most = cycling if most is None else jnp.minimum(most, cycling)
     corral, _, left, _ = lax.while_loop(
-        lambda carry: carry[3], major_cycle, pick(corral, most, active)
+        lambda carry: carry[3] & (carry[2] > 0), major_cycle, pick(corral, most, active)
     )
     return corral, most - left
 

@@ -94,10 +94,10 @@ def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off(python, tmp_pat
 
     def run(home, *more):
         arguments = "-m", "jaxbfgs", "trials", "tilted-abs", "--trials", "3", *more
-        process = python(*arguments, XDG_CACHE_HOME=str(home), quick=True)
+        process = python(*arguments, XDG_CACHE_HOME=str(home), JAXBFGS_CACHE="", quick=True)
         out, err = process.communicate(timeout=300)
         assert process.returncode == 0 and "STATIONARY" in out and err == ""
-        return sorted(home.rglob("*-cache"))
+        return sorted(home.rglob("*.jaxbfgs"))
 
     assert run(tmp_path / "off", "--no-cache") == [] == run(tmp_path / "file")
     kept = run(tmp_path / "on")
