@@ -35,18 +35,21 @@ class Outcome(NamedTuple):
 
 
 def by_jaxbfgs(p: problems.Problem, **options: Any) -> Outcome:
-    """An eager call, with a clock on the phase that holds the stopping test and the restarts."""
-    seconds, phases = [], stepping._phases
+    """An eager call, with a clock on the phases that hold the stopping test and the restarts."""
+    seconds, prepared = [], stepping._prepared
 
-    def clocked(*key: Any) -> Any:
-        def handle_pause(*args: Any) -> Any:
-            run, spent = timed(lambda: phases(*key).handle_pause(*args))
-            seconds.append(spent)
-            return run
+    def clocked(driver: Any, name: str, *rest: Any) -> Any:
+        stage = prepared(driver, name, *rest)
 
-        return phases(*key)._replace(handle_pause=handle_pause)
+        def call(*args: Any) -> Any:
+            outputs, spent = timed(lambda: stage(*args))
+            if name in ("handle_pause", "answer"):
+                seconds.append(spent)
+            return outputs
 
-    with mock.patch.object(stepping, "_phases", clocked):
+        return call
+
+    with mock.patch.object(stepping, "_prepared", clocked):
         result = jaxbfgs.minimize(p.fun, p.x0, p.args, progress=False, **options)
     status = jaxbfgs.Status(int(result.status)).name.lower()
     return Outcome(float(result.fun), status, bool(result.success), sum(seconds))

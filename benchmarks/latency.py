@@ -30,6 +30,10 @@ def _other(x: Any) -> Any:
     return jnp.linalg.norm(x[::2]) + x @ x
 
 
+def _sharp(x: Any) -> Any:
+    return jnp.abs(x - 1).sum() + 0.1 * x @ x
+
+
 def _starts() -> Any:
     """The same for all. Placing them starts JAX's backend, which no solver should pay for."""
     return jax.device_put(np.random.default_rng(0).normal(size=(TRIALS, SIZE)))
@@ -57,19 +61,52 @@ def single(ours: bool) -> Times:
     return {name: timed(lambda fun=fun: solve(fun))[1] for name, fun in calls.items()}
 
 
-def batch(ours: bool, name: str = f"first batch of {TRIALS:,} trials") -> Times:
-    """One call with all starts."""
-    starts, fun = _starts(), _tilted_norm(8.0)
+def batch(ours: bool, cache: str | None) -> Times:
+    """A first batch, and then one of a function that is new too, and of another."""
+    jaxbfgs.set_cache(cache)
+    starts = _starts()
+
+    def seconds(fun: Any) -> float:
+        if ours:
+            return timed(lambda: jaxbfgs.minimize_batch(fun, starts, progress=False))[1]
+        return timed(lambda: peers.vmapped(peers.optimistix_bfgs(fun))(starts))[1]
+
+    first = seconds(_tilted_norm(8.0))
+    if cache is None:
+        return {"first batch ever, with an empty cache": first}
+    return {
+        "first batch, with the cache holding its size": first,
+        "then a new function with a sharp minimum": seconds(_sharp),
+        "then a new function that is partly smooth": seconds(_other),
+    }
+
+
+def ode_fit(ours: bool, cache: str) -> Times:
+    """Sixteen L1 fits of Lotka and Volterra's rates. The peer is one value and gradient."""
+    import diffrax  # noqa: PLC0415 (no other row should hold it)
+
+    def field(t: Any, y: Any, k: Any) -> Any:
+        return jnp.stack([k[0] * y[0] - k[1] * y[0] * y[1], k[3] * y[0] * y[1] - k[2] * y[1]])
+
+    def path(k: Any) -> Any:
+        saved = diffrax.SaveAt(ts=np.linspace(0, 8, 25))
+        term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
+        return diffrax.diffeqsolve(
+            term, solver, 0, 8, 0.1, jnp.ones(2), k, saveat=saved, max_steps=80
+        ).ys
+
+    jaxbfgs.set_cache(cache)
+    rng, rates = np.random.default_rng(0), np.array([1.5, 1, 3, 1])
+    seen = np.asarray(jax.jit(path)(rates)) + 0.05 * rng.laplace(size=(25, 2))
+    starts = rates * (1 + 0.05 * rng.normal(size=(16, 4)))
+
+    def loss(k: Any) -> Any:
+        return jnp.abs(path(k) - seen).sum()
+
+    name = "first batch of a diffrax fit; beside it, `jit(value_and_grad)` of the loss"
     if ours:
-        return {name: timed(lambda: jaxbfgs.minimize_batch(fun, starts, progress=False))[1]}
-    return {name: timed(lambda: peers.vmapped(peers.optimistix_bfgs(fun))(starts))[1]}
-
-
-def cached_batch(ours: bool, folder: str) -> Times:
-    """The same with JAX's persistent cache."""
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return batch(ours, "the same in a second process, with a cache on disk")
+        return {name: timed(lambda: jaxbfgs.minimize_batch(loss, starts, progress=False))[1]}
+    return {name: timed(lambda: jax.jit(jax.value_and_grad(loss))(starts[0]))[1]}
 
 
 def hybrid() -> float:
@@ -79,7 +116,7 @@ def hybrid() -> float:
 
 
 def _fresh(measure: Callable[..., Any], *args: Any) -> Any:
-    """Run in a new process, with no cache on disk."""
+    """Run in a new process, without JAX's own cache on disk."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _without_cache) as pool:
         return pool.submit(measure, *args).result()
 
@@ -94,12 +131,12 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     rounds: dict[bool, list[Times]] = {True: [], False: []}
     with tempfile.TemporaryDirectory() as folder:
-        for ours in rounds:
-            _fresh(cached_batch, ours, folder)
+        _fresh(batch, True, folder)
+        _fresh(ode_fit, True, folder)
         for _ in range(parser.parse_args().rounds):
             for ours, found in rounds.items():
-                cold = _fresh(single, ours) | _fresh(batch, ours)
-                found.append(cold | _fresh(cached_batch, ours, folder))
+                found.append(_fresh(single, ours) | _fresh(batch, ours, None))
+                found[-1] |= _fresh(batch, ours, folder) | _fresh(ode_fit, ours, folder)
     rows = []
     for name in rounds[True][0]:
         own, peer = (statistics.median(each[name] for each in found) for found in rounds.values())

@@ -63,6 +63,7 @@ def main() -> None:
     parser.add_argument("shortcuts", nargs="*", help=f"any of {', '.join(SHORTCUTS)}")
     chosen = parser.parse_args().shortcuts or SHORTCUTS
     jax.config.update("jax_enable_x64", True)
+    jaxbfgs.set_cache(None)  # its keys know nothing of these changes
     jaxbfgs.minimize_batch(jnp.abs, [1.0])  # so that no row pays for starting the compiler
     rows = []
     for shortcut in chosen:

@@ -18,7 +18,7 @@ F_TARGET = 1e-10
 _LOOPED = 200  # the trials of a workload that its peer solves
 TARGET, DEFAULT = "jaxbfgs, f_target=1e-10", "jaxbfgs, default options"
 VMAP, BEST, C = "optimistix, jit(vmap)", "optimistix, best of lax.map", "C yardstick, one core"
-BLOCKS = "optimistix, in blocks"
+BLOCKS, FUSED = "optimistix, in blocks", 'jaxbfgs, engine="fused"'
 
 
 class Timing(NamedTuple):
@@ -45,6 +45,7 @@ def contest(fun: Any, starts: np.ndarray, yardstick: Any, quick: bool) -> dict[s
     optimistix = peers.optimistix_bfgs(fun)
     # Each solver runs on one in so many of the starts, and its time is scaled up.
     solvers = {TARGET: (functools.partial(ours, f_target=F_TARGET), 1), DEFAULT: (ours, 1)}
+    solvers[FUSED] = functools.partial(ours, engine="fused"), 1
     if yardstick:
         solvers[C] = yardstick, 1
     solvers[VMAP] = peers.vmapped(optimistix), 1
@@ -60,7 +61,7 @@ def contest(fun: Any, starts: np.ndarray, yardstick: Any, quick: bool) -> dict[s
     for name, (solve, share) in solvers.items():
         own = starts[: max(len(starts) // share, 1)]
         runs[name], compiling[name] = functools.partial(solve, own), _compile(solve, own)
-    compiling[DEFAULT] = compiling[TARGET]  # one program serves both
+    compiling[DEFAULT] += compiling[TARGET]  # it adds the rarer stages
     found = {
         name: Timing(seconds * solvers[name][1], compiling[name], float(np.mean(values < SOLVED)))
         for name, (values, seconds) in race(runs, rounds=25).items()
@@ -88,6 +89,7 @@ def report(suite: Suite, contests: list[dict[str, Timing]]) -> str:
         "speed over jit(vmap(optimistix)), defaults": lambda c: (
             c[VMAP].seconds / c[DEFAULT].seconds
         ),
+        "speed over jit(vmap(optimistix)), fused": lambda c: c[VMAP].seconds / c[FUSED].seconds,
         "time at defaults over f_target": lambda c: c[DEFAULT].seconds / c[TARGET].seconds,
         "solved per second over optimistix at its best, f_target": (
             lambda c: rate(c[TARGET]) / rate(c[BEST])
@@ -96,7 +98,7 @@ def report(suite: Suite, contests: list[dict[str, Timing]]) -> str:
             lambda c: rate(c[DEFAULT]) / rate(c[BEST])
         ),
         "compile time over optimistix's": lambda c: (
-            c[TARGET].compile_seconds / c[VMAP].compile_seconds
+            c[DEFAULT].compile_seconds / c[VMAP].compile_seconds
         ),
     }
     if C in contests[0]:
@@ -150,6 +152,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=10_000)
     parser.add_argument("--quick", action="store_true", help="leave out the slowest peers")
     options = parser.parse_args()
+    jaxbfgs.set_cache(None)
     jaxbfgs.minimize_batch(jnp.abs, [1.0])  # so that no solver pays for starting the compiler
     print(f"{machine()}; {options.trials:,} trials\n")
     for name in options.parts:

@@ -35,6 +35,10 @@ def set_cache(folder: str | os.PathLike[str] | None) -> None:
 
     This overrides the environment variable ``JAXBFGS_CACHE``, which takes the same values. The
     default is ``jaxbfgs`` in ``$XDG_CACHE_HOME`` or ``~/.cache``. The cache changes no result.
+
+    Examples:
+        >>> import jaxbfgs
+        >>> jaxbfgs.set_cache("off")
     """
     if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
         raise TypeError(f"folder must be a path, or None for no cache; got {folder!r}.")

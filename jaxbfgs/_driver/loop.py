@@ -69,7 +69,7 @@ class Driver(StagedProgram):
             Stage(_FLATS, bare, common=True, brief=(Phase.NEXT_FLAT,)),
             Stage(_PROOF, bare, common=True, usual=True),
             Stage((Phase.PROBE,), bare, common=True),
-            *[Stage(_RESTART, own, brief=(Phase.STEP_OFF,))] * task.method.safeguards,
+            *[Stage(_RESTART, own)] * task.method.safeguards,
         ]
 
     def common(self, run: Run) -> Run:
@@ -123,10 +123,14 @@ class Driver(StagedProgram):
 
         return long_loop(going, lambda run: self.iterate(task, run), run)
 
+    def answer(self, task: Task, run: Run) -> Run:
+        """The evaluation that a phase has asked for."""
+        return iteration.evaluate(task, run, True)
+
     def iterate(self, task: Task, run: Run) -> Run:
         """One whole iteration of a running trial, or the one evaluation that a phase asks for."""
         wanted = functools.partial(iteration.wants_evaluation, task)
-        run = lax.while_loop(wanted, lambda run: iteration.evaluate(task, run, True), run)
+        run = lax.while_loop(wanted, functools.partial(self.answer, task), run)
         return once_if(run.status == RUNNING, lambda run: iteration.advance(task, run, True), run)
 
     def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:

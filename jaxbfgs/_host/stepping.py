@@ -14,6 +14,7 @@ from jaxbfgs._batch.memory import size_of
 from jaxbfgs._batch.program import RUNNING, Job
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
 from jaxbfgs._driver.loop import Driver
+from jaxbfgs._driver.phases import Phase
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import NEVER, Task
 from jaxbfgs._host import log as report
@@ -98,7 +99,9 @@ def run_in_steps(
     with contextlib.closing(bar):
         while run.status < 0:
             nit, began = int(run.nit), time.perf_counter()
-            if run.status == RUNNING:
+            if run.status == RUNNING and stages and run.phase != Phase.SEARCH:
+                run = call("answer", run)  # the steps may be compiled, and would copy the matrices
+            elif run.status == RUNNING:
                 run = call("run_steps", run, np.int32(min(nit + length, NEVER)))
                 if callback is None and log is None and run.nit > nit:
                     pace = (time.perf_counter() - began + 1e-9) / (int(run.nit) - nit)

@@ -22,6 +22,7 @@ from jaxbfgs._methods.protocol import Method
 from jaxbfgs._numerics.arrays import as_int32, dot, select
 from jaxbfgs._objective.comparisons import EXTREMA
 from jaxbfgs._objective.function import Objective, Point
+from jaxbfgs._objective.placeholder import Placeholder
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 
 _DRIVER = Driver(keep_hess_inv=False)
@@ -117,7 +118,7 @@ def as_optax(
             f"minimize, or one of {', '.join(name for name, m in METHODS.items() if _fits(m))}."
         )
 
-    def task_for(objective: Objective) -> Task:
+    def task_for(objective: Objective | Placeholder) -> Task:
         options = Options(method=chosen, tol=tol, maxiter=UNLIMITED, maxfev=UNLIMITED)
         resolved = method_and_settings(objective.layout, defaults(Options) | options)
         return Task([], objective, *resolved, None, None, None)
@@ -127,7 +128,7 @@ def as_optax(
         lane_bytes(layout, chosen, Record())
         x = flat(layout, params)
         point = Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
-        task = task_for(Objective((), None, layout, chosen.ties))  # type: ignore[arg-type]
+        task = task_for(Placeholder(0, layout, chosen.ties, layout.eps, layout.eps, None, ()))
         shapes = jax.tree.leaves(Progress.of(jax.eval_shape(_DRIVER.start_at, task, point, None)))
         solver = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
         gradient, status = stored_gradient(layout, point.g), as_int32(Status.MAX_ITER)

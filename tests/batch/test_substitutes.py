@@ -10,6 +10,7 @@ from jax import lax
 
 import jaxbfgs
 from jaxbfgs._batch import fusion, kernels, substitutes
+from jaxbfgs._batch.table import Visit
 from jaxbfgs._numerics import jacobi
 
 pytestmark = pytest.mark.core
@@ -177,8 +178,8 @@ def test_a_long_program_stays_as_separate_operations(sorts, fused, monkeypatch):
 
 
 def test_a_batch_with_all_of_them_is_one_kernel_and_finds_the_minimum(monkeypatch, capfd):
-    made, Kernel = [], kernels.Kernel
-    monkeypatch.setattr(kernels, "Kernel", lambda *a, **k: made.append(Kernel(*a, **k)) or made[-1])
+    made, compile_ = [], Visit.compile
+    monkeypatch.setattr(Visit, "compile", lambda self: made.append(compile_(self)) or made[-1])
 
     def fun(x):
         largest = jnp.linalg.eigvalsh(x[np.array([[0, 1], [1, 0]])] * np.array([[1, 1], [1, -1]]))
@@ -186,7 +187,7 @@ def test_a_batch_with_all_of_them_is_one_kernel_and_finds_the_minimum(monkeypatc
 
     results = jaxbfgs.minimize_batch(fun, RNG.normal(size=(40, 3)))
     assert results.success.all() and results.fun.max() < 1e-8 and capfd.readouterr().err == ""
-    assert "xla_cpu_small_call" in made[0].compiled.as_text()
+    assert {"xla_cpu_small_call" in each.as_text() for each in made} == {True}
 
 
 def test_common_functions_and_their_gradients_compile_into_one_kernel(capfd):

@@ -17,16 +17,16 @@ def gap(result, p):
 
 
 def test_bfgs_proves_a_lasso_in_few_pivots(monkeypatch):
-    p, pivots, phases = problems.lasso(150), [], stepping._phases
+    p, pivots, prepared = problems.lasso(150), [], stepping._prepared
 
-    def watched(*key):
+    def watched(driver, name, *key):
         def finish(runtime, task, run):
             pivots.append(run.reviews.pivots)
-            return phases(*key).finish(runtime, task, run)
+            return prepared(driver, name, *key)(runtime, task, run)
 
-        return phases(*key)._replace(finish=finish)
+        return finish if name == "finish" else prepared(driver, name, *key)
 
-    monkeypatch.setattr(stepping, "_phases", watched)
+    monkeypatch.setattr(stepping, "_prepared", watched)
     result = jaxbfgs.minimize(p.fun, p.x0, p.args)
     assert result.status == Status.STATIONARY and gap(result, p) < 1e-9
     assert 0 < pivots[0] < 3 * 150
