@@ -49,7 +49,8 @@ def run_in_chunks(
 ) -> Any:
     """All trials. On a CPU the size of the batch never causes a compilation.
 
-    There a program runs in stages if it has any, unless it is to be ``fused`` into one kernel.
+    There a program runs in stages if it has any, unless it is to be ``fused`` into one kernel. So is
+    a pool, whose few lanes would not pay for the calls.
     """
     on_cpu = jax.default_backend() == "cpu"
     room = _CHUNK_BYTES if on_cpu else memory.limit() // 16
@@ -70,8 +71,8 @@ def run_in_chunks(
     draw, signature = _drawer(capacity, signature_of(chunk_of(range(1))))
     roles = examples_of(signature).roles
     staged = False
-    if on_cpu and not fused and isinstance(program, StagedProgram) and jaxprs_replay():
-        staged = (stages := stages_for(program, width, signature)).pay
+    if on_cpu and not (fused or width) and isinstance(program, StagedProgram) and jaxprs_replay():
+        staged = (stages := stages_for(program, signature)).pay
     if staged:
         stages.prepare()
         shapes, tree = jax.tree.flatten(stages.result)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._batch.program import RUNNING, Batch, Program, StagedProgram
+from jaxbfgs._batch.program import RUNNING, Batch, Program
 from jaxbfgs._numerics.arrays import as_int32, get_row, long_loop, put_row
 
 # A pause and a refill cost as much for one lane as for all, so the pool lets one in this many of its
@@ -38,16 +38,6 @@ def _until_some_stop(step: Any, states: Any, live: Array) -> Any:
 
     enough = running(states) * (_IDLE - 1) // _IDLE
     return long_loop(lambda states: running(states) > enough, step, states)
-
-
-def steps_in_lockstep(
-    program: StagedProgram, phases: Any, lanes: Batch, states: Any, live: Array
-) -> Any:
-    """The steps of a pool whose pauses the host attends to. ``lanes`` has a row for each lane."""
-    step = jax.vmap(lambda own, *rest: program.step(lanes.task(own), *rest))
-    pause = jax.vmap(lambda own, s, live: program.handle_pause(lanes.task(own), s, live, phases))
-    moved = _until_some_stop(lambda states: step(lanes.given, states, live), states, live)
-    return pause(lanes.given, moved, live)
 
 
 def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:

@@ -36,7 +36,7 @@ class Scheduler:
             kind, held = _spare.pop()
         except IndexError:
             kind, held = None, []
-        if kind != self.kind or stages.lockstep:  # where idle lanes would read another problem's x
+        if kind != self.kind:
             held = jax.device_put([np.zeros(*each) for each in shapes], may_alias=False)
         self.arrays, self.results = held[:tables], held[tables:]
 
@@ -54,38 +54,31 @@ class Scheduler:
                 self.trials[vacant] = np.arange(len(vacant)) + chunk[taken]
                 taken += len(vacant)
             self._call()
-        if self.stages.lockstep:  # a trial's neighbours must not depend on which thread took what
-            self._drain()
 
     def close(self) -> None:
         """Run the remaining trials to their end."""
-        self._drain()
-        _spare.append((self.kind, self.arrays + self.results))
-
-    def _drain(self) -> None:
         while (self.waits != VACANT).any():
             self._call()
+        _spare.append((self.kind, self.arrays + self.results))
 
     def _admit(self, slots: np.ndarray, given: list[Any], rows: slice) -> None:
         for number, (leaf, shape) in enumerate(zip(given, self.stages.given, strict=True)):
             data = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
             if number not in self.rows:
                 self.rows[number] = memory.aligned((len(shape), *data.shape[1:]), data.dtype)
-                self.rows[number][: len(shape) * self.stages.lockstep] = data[0]
             self.rows[number][slots] = data[rows]
             placed = jax.device_put(self.rows[number])
             if is_key(leaf):
                 placed = jax.random.wrap_key_data(placed, impl=jax.random.key_impl(leaf))
             self.given[number] = placed
-        self.waits[slots], self.new[slots] = BEGIN, not self.stages.lockstep
+        self.waits[slots], self.new[slots] = BEGIN, True
 
     def _choose(self, wanted: np.ndarray) -> int:
         """The stage that most trials wait for, new ones first. One that is compiling comes last."""
         calls, new = self.stages.calls, self.new[: len(wanted)]
         counts = np.bincount(wanted[new] if new.any() else wanted)[: len(calls)].tolist()
         ready = {i: calls[i].executable.start().done() for i, count in enumerate(counts) if count}
-        # In lock-step the steps cost as much for one lane as for all, so they wait for all.
-        return max(ready, key=None if self.stages.lockstep else lambda i: (ready[i], counts[i]))
+        return max(ready, key=lambda i: (ready[i], counts[i]))
 
     def _call(self) -> None:
         wanted, plan = self.stages.call_of[self.waits], self.plan.copy()

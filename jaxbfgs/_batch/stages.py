@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbfgs._batch import disk, engines, memory
+from jaxbfgs._batch import disk, memory
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.program import RUNNING, Batch, PerTrial, Stage, StagedProgram
 from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, Columns, Visit, code_of
@@ -86,16 +86,6 @@ def _run(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) 
     return long_loop(lambda state: state.status == RUNNING, round_, state)
 
 
-def _run_lanes(program: StagedProgram, phases: Any, lanes: Batch, states: Any, codes: Any) -> Any:
-    def begin(own: Any, state: Any, fresh: Any) -> Any:
-        return select(fresh, program.begin(lanes.task(own), state), state)
-
-    # A lane with no trial evaluates too, so it needs a point that makes sense.
-    fresh = (codes == BEGIN) | (states.status >= 0) & (codes == VACANT)
-    states = jax.vmap(begin)(lanes.given, states, fresh)
-    return engines.steps_in_lockstep(program, phases, lanes, states, codes != VACANT)
-
-
 def _is_ours(tree: Any) -> bool:
     """Whether every class in the structure ``tree`` is covered by our source, and so by its name."""
     module = "builtins" if tree.node_data() is None else tree.node_data()[0].__module__
@@ -112,22 +102,20 @@ def _executable(
     brief = tuple(code_of(int(phase), running) for phase in stage.brief for running in (0, 1))
     brief += (BEGIN,) * (move is _run)
     bound = partial(_finish, program) if finishes else partial(move, program, stage.phases)
-    visit = partial(Visit, bound, batch, columns, brief, finishes, move is _run_lanes)
+    visit = partial(Visit, bound, batch, columns, brief, finishes)
     storable = not parts_of(batch.tree.unflatten(batch.roles))[0] and _is_ours(batch.tree)
     return _Executable(visit, repr((program, stage, signature, columns)) if storable else None)
 
 
 @cached
-def _shapes(
-    program: StagedProgram, signature: Signature, width: int
-) -> tuple[Columns, Columns, Any]:
+def _shapes(program: StagedProgram, signature: Signature) -> tuple[Columns, Columns, Any]:
     """The columns of a whole state and of its common part, and the shapes of a result."""
     task = examples_of(signature)
     state = jax.eval_shape(program.init, task)
     common = program.common(state)
     # The rest of a state changes the count of slots only if it is far larger, as a long history is.
     size = max(memory.size_of(common), memory.size_of(state) // 2)
-    slots = width or min(1 << (max(_TABLE_BYTES // size, 1).bit_length() - 1), _MOST_SLOTS)
+    slots = min(1 << (max(_TABLE_BYTES // size, 1).bit_length() - 1), _MOST_SLOTS)
     columns = (Columns.of(program, each, slots) for each in (state, common))
     return next(columns), next(columns), jax.eval_shape(program.finish, task, state)
 
@@ -143,7 +131,7 @@ class _Call(NamedTuple):
 
 
 class Stages:
-    """The stages for chunks of this signature, in lock-step on ``width`` lanes unless that is zero.
+    """The stages for chunks of this signature.
 
     Attributes:
         pay: whether they suit the problem better than one kernel does.
@@ -151,7 +139,7 @@ class Stages:
         given: the shapes of the batch's given leaves, as the stages take them.
     """
 
-    def __init__(self, program: StagedProgram, width: int, signature: Signature) -> None:
+    def __init__(self, program: StagedProgram, signature: Signature) -> None:
         # Each leaf is replaced by its number, so that a stage's view of the task tells which it takes.
         batch = examples_of(signature)
         numbered = dataclasses.replace(batch, shared=list(range(len(batch.shared))))
@@ -170,11 +158,9 @@ class Stages:
 
         stages = program.stages(task)
         one = shapes(Batch.of(stages[1].task), lambda _: ())
-        self.columns, common, self.result = _shapes(
-            program, signature_of(one.task(one.given)), width
-        )
-        slots, self.lockstep = len(self.columns.arrays[0]), bool(width)
-        self.pay = self.lockstep or memory.size_of(self.columns.arrays) <= slots * _LARGEST_STATE
+        self.columns, common, self.result = _shapes(program, signature_of(one.task(one.given)))
+        slots = len(self.columns.arrays[0])
+        self.pay = memory.size_of(self.columns.arrays) <= slots * _LARGEST_STATE
         self.given = shapes(Batch.of(task), rows).given
         self.slots = min(slots, *map(len, self.given))
         self.calls = []
@@ -185,7 +171,7 @@ class Stages:
             part, columns = Batch.of(stage.task), common if stage.common else self.columns
             executable = _executable(
                 type(program)() if stage.common else program,
-                _attend if number else _run_lanes if width else _run,
+                _attend if number else _run,
                 stage._replace(task=None),
                 signature_of(shapes(part, rows)),
                 columns,

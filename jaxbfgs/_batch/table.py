@@ -59,14 +59,14 @@ class Columns(NamedTuple):
         return cls(tree, tuple(places[number] for number in range(len(leaves))), tuple(arrays))
 
 
-def _load(table: dict[int, Array], place: Place, slot: Array, lanes: tuple[int, ...]) -> Array:
-    corner, size = (slot, np.int32(place.start)), (math.prod(lanes), math.prod(place.shape))
+def _load(table: dict[int, Array], place: Place, slot: Array) -> Array:
+    corner, size = (slot, np.int32(place.start)), (1, math.prod(place.shape))
     block = lax.dynamic_slice(table[place.array], corner, size, allow_negative_indices=False)
-    return lax.reshape(block, (*lanes, *place.shape))
+    return lax.reshape(block, place.shape)
 
 
-def _store(array: Array, start: int, slot: Array, rows: int, leaves: list[Array]) -> Array:
-    block = lax.concatenate([lax.reshape(a, (rows, a.size // rows)) for a in leaves], 1)
+def _store(array: Array, start: int, slot: Array, leaves: list[Array]) -> Array:
+    block = lax.concatenate([lax.reshape(leaf, (1, leaf.size)) for leaf in leaves], 1)
     corner = slot, np.int32(start)
     return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
 
@@ -118,8 +118,8 @@ class Visit:
     """A move of some slots, traced for these shapes.
 
     The move maps a task, a state and what that waits for to a state, or to a result if it
-    ``finishes``. In ``lockstep`` it takes the batch and the states of all slots at once. A slot that
-    waits for one of the ``brief`` codes keeps its bulk in the table, and the move sees another's.
+    ``finishes``. A slot that waits for one of the ``brief`` codes keeps its bulk in the table, and the
+    move sees another slot's.
     """
 
     def __init__(
@@ -127,22 +127,20 @@ class Visit:
         move: Callable[..., Any],
         batch: Batch,
         columns: Columns,
-        brief: tuple[int, ...] = (),
-        finishes: bool = False,
-        lockstep: bool = False,
+        brief: tuple[int, ...],
+        finishes: bool,
     ) -> None:
         self.places, self.brief, slots = columns.places, brief, columns.arrays[0].shape[0]
-        self.lanes = lanes = (slots,) * lockstep
 
         def flat(shared: list[Any], own: list[Any], code: Array, leaves: list[Array]) -> Any:
             part = Batch(shared, own, None, batch.tree, batch.roles)
-            moved = move(part if lockstep else part.task(own), columns.tree.unflatten(leaves), code)
+            moved = move(part.task(own), columns.tree.unflatten(leaves), code)
             if finishes:
                 return leaves, jax.tree.leaves(moved), as_int32(VACANT)
             return jax.tree.leaves(moved), [], _waits_for(moved)
 
         def like(array: Any, shape: tuple[int, ...]) -> Any:
-            return jax.ShapeDtypeStruct((*lanes, *shape), array.dtype, weak_type=array.weak_type)
+            return jax.ShapeDtypeStruct(shape, array.dtype, weak_type=array.weak_type)
 
         plan = jax.ShapeDtypeStruct((2, slots + 1), jnp.int32)
         self.leaves = [like(columns.arrays[place.array], place.shape) for place in self.places]
@@ -161,7 +159,7 @@ class Visit:
         results = [jax.ShapeDtypeStruct((slots, *a.shape), a.dtype) for a in results]
         self.examples = list(columns.arrays), results, plan, batch.shared, batch.given
         examples = self._split(*self.examples)
-        function = self._together if lockstep else with_substitutes(self._in_turn, *examples)
+        function = with_substitutes(self._in_turn, *examples)
         self.kernel = Kernel(function, *examples, one_core=True, in_place=True)
 
     def compile(self) -> Any:
@@ -188,7 +186,7 @@ class Visit:
         return {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(self.leaves)}
 
     def _loaded(self, table: Any, slot: Array, numbers: Any) -> dict[int, Array]:
-        return {i: _load(table, self.places[i], slot, self.lanes) for i in numbers}
+        return {i: _load(table, self.places[i], slot) for i in numbers}
 
     def _stored(self, numbers: Any, outputs: list[Array], slot: Array, table: Any) -> Any:
         """Neighbours are stored together, as each store takes XLA a few milliseconds to compile."""
@@ -199,16 +197,8 @@ class Visit:
             end = place.start + math.prod(place.shape)
             runs[place.array, end, alone] = start, [*leaves, outputs[i]]
         for (k, _, _), (start, leaves) in runs.items():
-            table = table | {k: _store(table[k], start, slot, math.prod(self.lanes), leaves)}
+            table = table | {k: _store(table[k], start, slot, leaves)}
         return table
-
-    def _together(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
-        (table, _, plan), first, slots = owned, as_int32(0), self.lanes[0]
-        waits = jnp.full(slots + 1, VACANT, jnp.int32).at[plan[0]].set(plan[1])[:slots]
-        leaves = (self._blank() | self._loaded(others | table, first, self.read)).values()
-        *outputs, codes = replay(self.move, [*shared, *given, waits, *leaves])
-        table = self._stored(self.changed, outputs, first, table)
-        return table, [], plan.at[1].set(codes.take(plan[0], mode="clip"))
 
     def _in_turn(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
         move, bulk = _partial(self.move, shared), [self.brief and p.is_bulk for p in self.places]

@@ -10,13 +10,12 @@ from jaxbfgs._driver.state import NEVER, Run, Task
 from jaxbfgs._numerics.arrays import as_int32
 
 # A pivot, with the points that it drops and its share of the probes and restarts, takes as long as
-# this many dense iterations of its size.
-_PIVOT_ITERATIONS = 12
-_DENSE_FOOTPRINT = 4  # that of BFGS, in n x n matrices
+# this many iterations of a method that holds as many numbers as the corral.
+_PIVOT_ITERATIONS = 48
 # The numbers, over all its pivots, that a run gets for nothing: about a twentieth of a second.
 _FREE_NUMBERS = 2**24
-# Or else enough to fill the corral this often: a proof cut short costs more than it saves.
-_FREE_FILLINGS = 1.5
+# Or else enough to fill the corral this often, as a proof may: one cut short costs more than it saves.
+_FREE_FILLINGS = 3
 # Any test gets this many pivots, which prove a kink of a few pieces.
 _LEAST_PIVOTS = 16
 # Pivots among the stored gradients save probes, but gain ever less. After each probe they may pass
@@ -31,8 +30,7 @@ def _numbers(run: Run) -> int:
 
 def _price(task: Task, run: Run) -> int:
     """The iterations that take as long as a pivot. One passes over what the method holds."""
-    held = task.profile.numbers / _DENSE_FOOTPRINT
-    return max(round(_PIVOT_ITERATIONS * _numbers(run) / max(held, 1)), 1)
+    return max(round(_PIVOT_ITERATIONS * _numbers(run) / max(task.profile.numbers, 1)), 1)
 
 
 def _credit(task: Task, run: Run) -> Array:
@@ -40,7 +38,7 @@ def _credit(task: Task, run: Run) -> Array:
     if not task.method.learns_kinks:  # then the probes are what descends
         return as_int32(_MOST)
     earned = jnp.minimum(lax.div(run.nit, as_int32(_price(task, run))), _MOST)
-    free = max(_FREE_NUMBERS // _numbers(run), int(_FREE_FILLINGS * run.samples.slots))
+    free = max(_FREE_NUMBERS // _numbers(run), _FREE_FILLINGS * run.samples.slots)
     return earned + free - run.reviews.pivots
 
 

@@ -25,6 +25,7 @@ from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._objective.placeholder import Placeholder
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 
+_CLEARED = 2**14  # an array of up to this many entries is cleared at no cost that shows
 _DRIVER = Driver(keep_hess_inv=False)
 VERSION = 2  # of the state's leaves; a change to them needs a migration in `restore_state`
 # Null steps and restarts leave the parameters alone, which callers take for convergence. So an
@@ -179,6 +180,11 @@ def _continued(task: Task, state: OptaxState, point: Point) -> Run:
 def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxState]:
     layout = task.objective.layout
     before = _continued(task, state, point)
+    # Few updates run the stopping test, so its matrices are not cleared for each.
+    evidence = jax.tree.map(
+        lambda a: lax.empty(a.shape, a.dtype) if a.size > _CLEARED else a, before.evidence
+    )
+    before = before._replace(evidence=evidence)
 
     def idle(run: Run) -> Array:
         # The state keeps no memory of reviews, so after one only a real gain ends the update.

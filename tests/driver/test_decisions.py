@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbfgs import Bounds, Status, minimize
+from jaxbfgs import Bounds, Status, minimize, problems
 from jaxbfgs._driver.decision import REASONS, Decision
 
 BY_LINE = {f"decision: {reason}": decision for decision, reason in REASONS.items()}
@@ -43,9 +43,8 @@ def test_gradients_that_cancel_end_the_run():
     assert Decision.CONFIRM not in made and result.fun < 1e-8
 
 
-def test_a_valley_that_rounding_ends_is_unbounded():
-    A = np.array([[1, -1, 0], [-3, 3, 3]], np.float32)
-    result, made, _ = logged(lambda x: jnp.sum((A @ x) ** 2) + x.sum(), 0 * A[0])
+def test_a_descent_that_only_the_range_of_x_ends_is_unbounded():
+    result, made, _ = logged(lambda x: -jnp.log(1 + x @ x), np.float32([1.0]))
     assert made[-1] == Decision.UNBOUNDED and result.status == Status.UNBOUNDED
 
 
@@ -91,11 +90,13 @@ def test_a_method_that_fails_on_a_kink_restarts():
 
 
 def test_a_method_that_still_gains_goes_on():
-    def fun(x):
-        return 1000 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
-
-    result, made, _ = logged(fun, [-1.2, 1.0], tol=1e-3)
-    assert Decision.GO_ON in made and result.success
+    p = problems.nonsmooth_chebyshev_rosenbrock_2(3)  # a loose tolerance makes the tests early
+    runs = [logged(p.fun, x0, tol=1e-2) for x0 in np.random.default_rng(0).normal(size=(20, 3))]
+    going = [(lines, result) for result, made, lines in runs if Decision.GO_ON in made]
+    assert going
+    for lines, result in going:  # the next line is a step of the method, and no restart
+        following = lines[lines.index(f"decision: {REASONS[Decision.GO_ON]}") + 1]
+        assert result.success and " step 0 " not in following
 
 
 @pytest.mark.parametrize("options", [{}, {"bounds": Bounds(lower=-5)}], ids=["free", "bounded"])
