@@ -46,8 +46,9 @@ def inherited_settings() -> Callable[[], contextlib.ExitStack]:
 class _Executable:
     """A visit that is compiled, or read from the disk, on a thread of its own when first asked for."""
 
-    def __init__(self, visit: Callable[[], Visit], key: str | None) -> None:
-        self.visit, self.key, self.settings = visit, key, inherited_settings()
+    def __init__(self, visit: Callable[[], Visit], key: str | None, evaluates: bool) -> None:
+        self.visit, self.key, self.evaluates = visit, key, evaluates
+        self.settings = inherited_settings()
         self.future: Future[Any] | None = None
         self.lock = threading.Lock()
 
@@ -56,7 +57,7 @@ class _Executable:
         with self.lock:
             if self.future is None or (self.future.done() and self.future.exception()):
                 pool = ThreadPoolExecutor(1, thread_name_prefix="jaxbfgs-compiler")
-                self.future = pool.submit(self._build, None if self.key else self.visit())
+                self.future = pool.submit(self._build, self.visit() if self.evaluates else None)
                 pool.shutdown(wait=False)
             return self.future
 
@@ -96,15 +97,23 @@ def _is_ours(tree: Any) -> bool:
 
 @cached
 def _executable(
-    program: StagedProgram, move: Any, stage: Stage, signature: Signature, columns: Columns
+    program: StagedProgram,
+    move: Any,
+    stage: Stage,
+    signature: Signature,
+    columns: Columns,
+    plain: bool,
 ) -> _Executable:
     batch, finishes = examples_of(signature), not stage.phases
     brief = tuple(code_of(int(phase), running) for phase in stage.brief for running in (0, 1))
     brief += (BEGIN,) * (move is _run)
     bound = partial(_finish, program) if finishes else partial(move, program, stage.phases)
     visit = partial(Visit, bound, batch, columns, brief, finishes)
-    storable = not parts_of(batch.tree.unflatten(batch.roles))[0] and _is_ours(batch.tree)
-    return _Executable(visit, repr((program, stage, signature, columns)) if storable else None)
+    evaluates = bool(parts_of(batch.tree.unflatten(batch.roles))[0])
+    # A description tells nothing of the code in a user's class, or behind an address.
+    key = None if evaluates else repr((program, stage, signature, columns))
+    describes = key and plain and _is_ours(batch.tree) and " at 0x" not in key
+    return _Executable(visit, key if describes else None, evaluates)
 
 
 @cached
@@ -175,6 +184,7 @@ class Stages:
                 stage._replace(task=None),
                 signature_of(shapes(part, rows)),
                 columns,
+                stage.common or _is_ours(jax.tree.structure(self.result)),
             )
             self.calls.append(
                 _Call(stage, executable, len(columns.arrays), part.shared, part.given)
@@ -183,7 +193,7 @@ class Stages:
 
     def prepare(self) -> None:
         """Compile or load, side by side, what nearly every batch needs and what holds the objective."""
-        calls = [call for call in self.calls if call.stage.usual or call.executable.key is None]
+        calls = [call for call in self.calls if call.stage.usual or call.executable.evaluates]
         for future in [call.executable.start() for call in calls]:
             future.result()
 

@@ -15,7 +15,7 @@ from jaxbfgs._constraints.state import OBJECTIVE, Notes
 from jaxbfgs._constraints.steering import Decision
 from jaxbfgs._driver import certificate, history
 from jaxbfgs._driver.loop import Driver
-from jaxbfgs._driver.phases import Phase
+from jaxbfgs._driver.phases import AFTER_START, Phase
 from jaxbfgs._driver.result import Iteration, Result, Status
 from jaxbfgs._driver.state import (
     Run,
@@ -28,8 +28,6 @@ from jaxbfgs._driver.state import (
 )
 from jaxbfgs._numerics.arrays import Flag, as_int32, both, long_loop, max_abs, select
 from jaxbfgs._objective.function import Point
-
-_PHASES = tuple(phase for phase in Phase if phase != Phase.START)  # `_begin` takes its place
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +84,7 @@ class ConstrainedDriver(Program):
         paused, notes = live & (run.status == PAUSED), run.tally.notes
         # A test that has begun comes to its decision, though it may evaluate no more.
         goes_on = ~notes.interrupted | (run.phase != Phase.SEARCH)
-        run = self.driver.handle_pause(penalized(task, notes), run, paused & goes_on, _PHASES)
+        run = self.driver.handle_pause(penalized(task, notes), run, paused & goes_on, AFTER_START)
         due = paused & (run.phase == Phase.SEARCH) & (notes.interrupted | (run.status >= 0))
         return lax.cond(due, lambda run: self._attend(task, run), lambda run: run, run)
 

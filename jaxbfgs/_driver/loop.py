@@ -63,7 +63,7 @@ class Driver(StagedProgram):
         own, bare = task if task.method.uses_hessian else task.without_objective(), task.bare()
         return [
             Stage(_STEPS, task, usual=True, brief=tuple(Phase)[1:]),
-            Stage((), own, usual=True),
+            Stage((), own, usual=True),  # finishes
             Stage((Phase.START,), own, usual=True),
             Stage((Phase.REVIEW,), bare, common=True, usual=True),
             Stage(_FLATS, bare, common=True, brief=(Phase.NEXT_FLAT,)),
@@ -95,11 +95,8 @@ class Driver(StagedProgram):
 
     def begin(self, task: Task, run: Run) -> Run:
         x0 = task.objective.layout.flatten(task.x0)
-        tally, request = (
-            run.tally._replace(nfev=as_int32(0)),
-            Request.beside(x0, jnp.zeros_like(x0)),
-        )
-        run = run._replace(tally=tally, request=request._replace(x=x0))
+        request = Request(x0, jnp.zeros_like(x0), jnp.zeros((), x0.dtype))
+        run = run._replace(tally=run.tally._replace(nfev=as_int32(0)), request=request)
         return run.next(otherwise=ask(Phase.START))
 
     def start_at(self, task: Task, point: Point, aux: object) -> Run:

@@ -35,6 +35,10 @@ class Phase(enum.IntEnum):
     RESTART = 15  # * start the method afresh
 
 
+# For a layer that starts the run itself.
+AFTER_START = tuple(phase for phase in Phase if phase != Phase.START)
+
+
 class Request(NamedTuple):
     """An evaluation that a phase asks for."""
 

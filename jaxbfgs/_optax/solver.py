@@ -1,5 +1,6 @@
 """A whole method, driver and all, as one transformation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +11,22 @@ from jax import Array, lax
 from jaxbfgs._api.inputs import UNLIMITED
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.task import default_iterations, lane_bytes, method_and_settings
+from jaxbfgs._batch.program import PAUSED, RUNNING
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
-from jaxbfgs._driver.phases import Phase
+from jaxbfgs._driver.phases import AFTER_START, Phase
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Scales, Task, value_scale
 from jaxbfgs._methods import METHODS, as_method
 from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._methods.line import LineMethod
 from jaxbfgs._methods.protocol import Method
-from jaxbfgs._numerics.arrays import as_int32, dot, select
+from jaxbfgs._numerics.arrays import as_int32, dot, long_loop, once_if, select
 from jaxbfgs._objective.comparisons import EXTREMA
 from jaxbfgs._objective.function import Objective, Point
 from jaxbfgs._objective.placeholder import Placeholder
 from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
 
-_CLEARED = 2**14  # an array of up to this many entries is cleared at no cost that shows
 _DRIVER = Driver(keep_hess_inv=False)
 VERSION = 2  # of the state's leaves; a change to them needs a migration in `restore_state`
 # Null steps and restarts leave the parameters alone, which callers take for convergence. So an
@@ -180,11 +181,6 @@ def _continued(task: Task, state: OptaxState, point: Point) -> Run:
 def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxState]:
     layout = task.objective.layout
     before = _continued(task, state, point)
-    # Few updates run the stopping test, so its matrices are not cleared for each.
-    evidence = jax.tree.map(
-        lambda a: lax.empty(a.shape, a.dtype) if a.size > _CLEARED else a, before.evidence
-    )
-    before = before._replace(evidence=evidence)
 
     def idle(run: Run) -> Array:
         # The state keeps no memory of reviews, so after one only a real gain ends the update.
@@ -192,13 +188,26 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
         needed = jnp.where(reviewed, task.settings.tol * value_scale(f, run.scales.top - f), 0)
         limit = jnp.where(reviewed, default_iterations(layout.size), _IDLE_ITERATIONS)
         gained = (f < point.f - needed) & (run.nit > before.nit)
-        testing = run.phase != Phase.SEARCH
-        return (run.status < 0) & (testing | ~gained & (run.nit - before.nit < limit))
+        return (run.status < 0) & ~gained & (run.nit - before.nit < limit)
+
+    def test(run: Run) -> Run:
+        """Few updates come here, so the matrices of the evidence are made here too."""
+
+        def attend(run: Run) -> Run:
+            answered = once_if(run.status == RUNNING, functools.partial(_DRIVER.answer, task), run)
+            return _DRIVER.handle_pause(task, answered, True, AFTER_START)
+
+        def testing(run: Run) -> Array:
+            return (run.status == PAUSED) | (run.phase != Phase.SEARCH)
+
+        run = run._replace(evidence=jax.tree.map(jnp.zeros_like, before.evidence))
+        return long_loop(testing, attend, run)._replace(evidence=None)  # type: ignore[arg-type]
 
     def iterate(run: Run) -> Run:
-        return _DRIVER.handle_pause(task, _DRIVER.iterate(task, run), True)
+        run = _DRIVER.iterate(task, run)
+        return once_if(run.status == PAUSED, test, run)
 
-    run = lax.while_loop(idle, iterate, before)
+    run = lax.while_loop(idle, iterate, before._replace(evidence=None))  # type: ignore[arg-type]
     best = run.tally.best
     move = jnp.where(best.f < point.f, best.x - point.x, 0)
     # params + updates may round to a neighbour of the best point, across a kink.

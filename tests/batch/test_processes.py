@@ -20,7 +20,7 @@ import jaxbfgs
 def fun(x, c):
     return 8 * jnp.abs(x[1] - x[0] ** 2) + (c - x[0]) ** 2
 
-mesh = None if jax.device_count() == 1 else jax.make_mesh((2, jax.device_count() // 2), ("a", "b"))
+mesh = jax.make_mesh((min(jax.device_count(), 2), max(jax.device_count() // 2, 1)), ("a", "b"))
 rng = np.random.default_rng(0)
 drawn = jaxbfgs.random_trials(jax.random.key(0), fun, 2, 37, sampler=jax.random.uniform, mesh=mesh)
 given = jaxbfgs.minimize_batch(fun, rng.normal(size=(8, 2)), (rng.random(8),), in_axes=0, mesh=mesh)
@@ -55,6 +55,8 @@ def test_devices_and_processes_give_the_answers_of_one_device(python, tmp_path):
             finished(process)
     one, four, *ranks = (dict(np.load(tmp_path / f"{n}.npz")) for n in ("1", "4", "2-0", "2-1"))
     assert [each["shards"] for each in (one, four, *ranks)] == [1, 4, 2, 2]
+    np.testing.assert_allclose(one["given"][:, 1], one["given"][:, 0] ** 2, atol=1e-8)
+    assert one["best"] < 1e-8
     for many in (four, *ranks):
         for field in ("drawn", "given", "normal", "best", "summary"):
             np.testing.assert_array_equal(many[field], one[field])
