@@ -15,7 +15,7 @@ import re
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ import jaxlib
 LIMIT = 2**28  # in bytes: the parts of about a hundred sizes
 _FORMAT = 1
 _OURS = re.compile(r"[0-9a-f]{64}\.jaxbfgs(\.\w+)?")  # with a suffix while it is being written
+_describing = threading.Lock()
 _chosen: list[Path | None] = []
 # Set by the command, which starts a process for each run: then programs with an objective are kept too.
 keeps_all = threading.Event()
@@ -76,7 +77,9 @@ def _machine() -> str:
 
 def _name(key: str) -> str:
     settings = sorted(jax.config.values.items())
-    return hashlib.sha256(repr((_machine(), settings, jax.devices(), key)).encode()).hexdigest()
+    with _describing:  # the stages ask at once, and one reading of our source will do
+        machine = _machine()
+    return hashlib.sha256(repr((machine, settings, jax.devices(), key)).encode()).hexdigest()
 
 
 def _seal(path: Path, content: bytes) -> bytes:
@@ -132,6 +135,22 @@ def _make_room(folder: Path, needed: int) -> None:
             path.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def _hits_of_jax() -> Iterator[list[str]]:
+    """Those of JAX's persistent cache, which stays in use after its folder is unset."""
+    hits: list[str] = []
+
+    def listen(event: str, **details: Any) -> None:
+        if event.endswith("cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
 def stored(key: str | None, build: Callable[[], Any], lowered: Any = None) -> Any:
     """The executable that ``key`` describes in full, from the disk or else from ``build``.
 
@@ -145,9 +164,14 @@ def stored(key: str | None, build: Callable[[], Any], lowered: Any = None) -> An
             return _read(path, lowered)
     except Exception as error:  # a loader may fail in any way
         log.debug("Compiling, as the cache has nothing usable: %r", error)
-    executable = build()
+    if path is None:
+        return build()
+    with _hits_of_jax() as hits:
+        executable = build()
     try:
-        if path is not None and (lowered or "custom-call(" not in executable.as_text()):
+        # What JAX has loaded from its own cache is serialized without its code, and fails when run.
+        is_whole = not hits and not jax.config.values["jax_compilation_cache_dir"]
+        if is_whole and (lowered or "custom-call(" not in executable.as_text()):
             _write(path, executable, lowered)
     except Exception as error:
         log.debug("The cache could not be written: %r", error)

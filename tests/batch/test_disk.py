@@ -158,3 +158,22 @@ def test_processes_that_share_a_cache_get_the_bits_of_one_that_has_none(python, 
     found = outcomes(tmp_path, tmp_path) + outcomes(tmp_path, "off")
     assert len({bits for bits, _ in found}) == 1
     assert int(found[2][1]) == 1 < int(found[3][1])  # only the stage that holds the objective
+
+
+WITH_JAXS = """
+import sys, jax, jax.numpy as jnp
+from jaxbfgs._batch import disk
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+x = jnp.ones(3)
+jax.config.update("jax_compilation_cache_dir", None if sys.argv[2] == "unset" else sys.argv[1])
+assert disk.stored("twice", lambda: jax.jit(lambda x: 2 * x).lower(x).compile())(x)[0] == 2
+"""
+
+
+@pytest.mark.parametrize("then", ["kept", "unset"])
+def test_what_came_from_jaxs_own_cache_is_not_written(python, tmp_path, then):
+    for ours in ("off", tmp_path / "ours"):
+        process = python("-c", WITH_JAXS, tmp_path / "jax", then, JAXBFGS_CACHE=str(ours))
+        assert process.communicate(timeout=300)[1] == "" and process.returncode == 0
+    assert any((tmp_path / "jax").iterdir()) and not (tmp_path / "ours").exists()
