@@ -1,6 +1,7 @@
 """The host's scheduler: it calls each stage of a program on the trials that wait for it."""
 
 import collections
+import time
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ from jaxbfgs._batch.stages import Stages
 from jaxbfgs._batch.table import BEGIN, VACANT, code_of
 from jaxbfgs._numerics.checks import is_key
 
-# A call costs as much as hundreds of visits, so the trials of this many chunks share their calls.
-_CHUNKS = 4
+# A call costs as much as hundreds of visits, so many trials should share it. But a table holds only
+# this much work, so that the threads end together, and soon after Ctrl-C.
+_SECONDS = 4 * threads.SLICE_SECONDS
 # The memory of the last tables. To get it anew would take longer than a small batch does.
 _spare: collections.deque[tuple[Any, list[Any]]] = collections.deque(maxlen=threads.cores())
 
@@ -22,7 +24,8 @@ class Scheduler:
 
     def __init__(self, stages: Stages, shared: list[Any], outputs: list[np.ndarray]) -> None:
         self.stages, self.shared, self.outputs = stages, shared, outputs
-        self.waits = np.empty(0, np.int32)  # for each slot in use, what it waits for
+        self.waits = np.full(stages.slots, VACANT, np.int32)  # what each slot waits for
+        self.finished, self.seconds = 0, 0.0  # the trials so far, and the time of all calls
         self.trials = np.zeros(stages.slots, int)
         self.new = np.zeros(stages.slots, bool)  # whether it has yet to take a step
         self.rows: dict[int, np.ndarray] = {}  # the given leaves, with a row for each slot
@@ -45,11 +48,12 @@ class Scheduler:
 
         Those are most of their work, so the time of this call tells how large a chunk should be.
         """
-        more = max(min(_CHUNKS * len(chunk), self.stages.slots) - len(self.waits), 0)
-        self.waits = np.append(self.waits, np.full(more, VACANT, np.int32))
         taken = 0
         while taken < len(chunk) or self.new.any():
-            if len(vacant := np.flatnonzero(self.waits == VACANT)[: len(chunk) - taken]):
+            room = max(int(_SECONDS * self.finished / (self.seconds or 1)), 1)
+            vacant = np.flatnonzero(self.waits == VACANT)
+            most = min(len(chunk) - taken, max(room - (len(self.waits) - len(vacant)), 0))
+            if len(vacant := vacant[:most]):
                 self._admit(vacant, given, slice(taken, taken + len(vacant)))
                 self.trials[vacant] = np.arange(len(vacant)) + chunk[taken]
                 taken += len(vacant)
@@ -75,7 +79,7 @@ class Scheduler:
 
     def _choose(self, wanted: np.ndarray) -> int:
         """The stage that most trials wait for, new ones first. One that is compiling comes last."""
-        calls, new = self.stages.calls, self.new[: len(wanted)]
+        calls, new = self.stages.calls, self.new
         counts = np.bincount(wanted[new] if new.any() else wanted)[: len(calls)].tolist()
         ready = {i: calls[i].executable.start().done() for i, count in enumerate(counts) if count}
         return max(ready, key=lambda i: (ready[i], counts[i]))
@@ -87,11 +91,14 @@ class Scheduler:
         plan[0, : len(slots)], plan[1, : len(slots)] = slots, (waited := self.waits[slots])
         self.new[slots] &= (waited != code_of(0, True)) & (not finishes)
         inputs = [self.shared[i] for i in call.shared], [self.given[i] for i in call.given]
-        self.arrays[: call.arrays], results, plan = call.executable.start().result()(
+        executable, began = call.executable.start().result(), time.perf_counter()
+        self.arrays[: call.arrays], results, plan = executable(
             self.arrays[: call.arrays], self.results if finishes else [], plan, *inputs
         )
         self.waits[slots] = np.asarray(plan)[1, : len(slots)]
+        self.seconds += time.perf_counter() - began
         if finishes:
+            self.finished += len(slots)
             self.results, trials = results, self.trials[slots]
             for output, result in zip(self.outputs, results, strict=True):
                 output[trials] = np.asarray(result)[: len(slots)]

@@ -88,3 +88,15 @@ def test_trials_with_more_data_than_a_table_has_room_for(monkeypatch):
 def test_the_fused_engine_compiles_no_stage_and_agrees(built):
     results = minimize_batch(mixed, STARTS, engine="fused")
     assert built == [] and np.all(results.success) and np.max(results.fun) < 1e-7
+
+
+def test_slow_trials_are_not_all_begun_at_once(monkeypatch):
+    """A start on a kink ends its first steps at once, which must not pass for a quick trial."""
+    most, call = [], scheduler.Scheduler._call
+    monkeypatch.setattr(scheduler, "_SECONDS", 1e-9)
+    monkeypatch.setattr(
+        scheduler.Scheduler,
+        "_call",
+        lambda s: most.append(np.sum(s.waits != table.VACANT)) or call(s),
+    )
+    assert np.max(minimize_batch(mixed, 0 * STARTS).fun) < 1e-7 and max(most) == 1
