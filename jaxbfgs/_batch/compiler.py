@@ -86,7 +86,8 @@ class Kernel:
     def _unfused(self, lower: Lower) -> Any:
         products = (e for e in equations(self._jaxpr) if e.primitive.name == "dot_general")
         small = all(atom.aval.size <= _SMALL_MATRIX for each in products for atom in each.invars)
-        return compile_lowered(lower(self.plain), self.options if small else self.options | _LIGHT)
+        light = self.in_place or not small  # a stage is there to compile soon
+        return compile_lowered(lower(self.plain), self.options | _LIGHT if light else self.options)
 
     def compile_within(self, lower: Lower) -> Any:
         """The executable of a larger program, which ``lower`` builds around a form of this one."""

@@ -227,5 +227,9 @@ class Visit:
             # The move's outputs lend their memory to the next slot.
             return index + 1, (table, results, plan), {i: outputs[i] for i in self.read}
 
-        start = as_int32(0), owned, {i: a for i, a in self._blank().items() if i in self.read}
-        return lax.while_loop(lambda c: entry(c[1][2], c[0])[1] != VACANT, visit, start)[1]
+        def visit_all(owned: Any) -> Any:
+            start = as_int32(0), owned, {i: a for i, a in self._blank().items() if i in self.read}
+            return lax.while_loop(lambda c: entry(c[1][2], c[0])[1] != VACANT, visit, start)[1]
+
+        # Outside all loops, JAX 0.12 would compile and dispatch a kernel to clear each leaf.
+        return once_if(owned[2][1, 0] != VACANT, visit_all, owned)
