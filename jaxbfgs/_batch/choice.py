@@ -54,4 +54,4 @@ def pool_width(engine: str, lane_bytes: int, suits_cpu: bool = False) -> int:
     if engine in ("sequence", "fused") or (engine == "auto" and on_cpu and not suits_cpu):
         return 0
     room, most = (_CPU_BYTES, _CPU_LANES) if on_cpu else (memory.limit() // 4, _ACCELERATOR_LANES)
-    return min(1 << (max(room // lane_bytes, 1).bit_length() - 1), most)
+    return memory.how_many(room, lane_bytes, most)

@@ -44,6 +44,8 @@ def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
 class Kernel:
     """``function`` for arguments like ``examples``, as one CPU kernel if that is safe.
 
+    One that ``is_stage`` changes its first argument in place, and is there to compile soon.
+
     Attributes:
         plain: the function jitted, with no attribute.
     """
@@ -53,10 +55,10 @@ class Kernel:
         function: Callable[..., Any],
         *examples: Any,
         one_core: bool = False,
-        in_place: bool = False,
+        is_stage: bool = False,
     ) -> None:
         self.plain, self.examples = jax.jit(function), examples
-        self.options, self.in_place = _ONE_CORE if one_core else {}, in_place
+        self.options, self.is_stage = _ONE_CORE if one_core else {}, is_stage
 
     @functools.cached_property
     def _jaxpr(self) -> Any:
@@ -68,9 +70,9 @@ class Kernel:
             math.prod(leaf.shape) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
             for leaf in jax.tree.leaves(self.examples)
         )
-        safe = fusion.needs_attribute() and ordinary and fusion.fits_one_kernel(self._jaxpr)
-        if safe and fusion.suits_one_kernel(self._jaxpr):
-            tagged = fusion.with_attribute(self.plain, self.in_place)
+        safe = ordinary and fusion.needs_attribute(self.is_stage)
+        if safe and fusion.fits_one_kernel(self._jaxpr) and fusion.suits_one_kernel(self._jaxpr):
+            tagged = fusion.with_attribute(self.plain, in_place=self.is_stage)
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return tagged, compile_lowered(lower(tagged), self.options | _LIGHT)
         return None
@@ -86,7 +88,7 @@ class Kernel:
     def _unfused(self, lower: Lower) -> Any:
         products = (e for e in equations(self._jaxpr) if e.primitive.name == "dot_general")
         small = all(atom.aval.size <= _SMALL_MATRIX for each in products for atom in each.invars)
-        light = self.in_place or not small  # a stage is there to compile soon
+        light = self.is_stage or not small
         return compile_lowered(lower(self.plain), self.options | _LIGHT if light else self.options)
 
     def compile_within(self, lower: Lower) -> Any:

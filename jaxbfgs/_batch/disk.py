@@ -25,7 +25,6 @@ import jaxlib
 LIMIT = 2**28  # in bytes: the parts of about a hundred sizes
 _FORMAT = 1
 _OURS = re.compile(r"[0-9a-f]{64}\.jaxbfgs(\.\w+)?")  # with a suffix while it is being written
-_describing = threading.Lock()
 _chosen: list[Path | None] = []
 # Set by the command, which starts a process for each run: then programs with an objective are kept too.
 keeps_all = threading.Event()
@@ -43,43 +42,51 @@ def set_cache(folder: str | os.PathLike[str] | None) -> None:
     """
     if folder is not None and not (isinstance(folder, str | os.PathLike) and os.fspath(folder)):
         raise TypeError(f"folder must be a path, or None for no cache; got {folder!r}.")
-    _chosen[:] = [None if folder is None or str(folder).lower() == "off" else _absolute(folder)]
+    _chosen[:] = [None if folder is None else _parsed(folder)]
 
 
-def _absolute(folder: str | os.PathLike[str]) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(folder)))
+def _parsed(folder: str | os.PathLike[str]) -> Path | None:
+    return None if str(folder).lower() == "off" else Path(os.path.expanduser(folder)).absolute()
 
 
 def _folder() -> Path | None:
     if _chosen:
         return _chosen[0]
     if given := os.environ.get("JAXBFGS_CACHE"):
-        return None if given.lower() == "off" else _absolute(given)
+        return _parsed(given)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbfgs"
+
+
+def _source() -> str | None:
+    """A hash of our source, if that can be read."""
+    with contextlib.suppress(OSError):
+        if sources := sorted(Path(__file__).parents[1].rglob("*.py")):
+            return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return None
+
+
+# Read now, as an upgrade may replace the files while this process goes on with the old code.
+_SOURCE = _source()
 
 
 @functools.cache
 def _machine() -> str:
     """Our source, the compiler and the processor."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     processor, described = {platform.machine(), platform.processor()}, Path("/proc/cpuinfo")
     if described.exists():
         names = "model name|flags|Features|CPU implementer|CPU part|isa|cpu"
         processor |= set(re.findall(rf"(?m)^(?:{names})\s*:.*", described.read_text()))
     else:  # the features are unknown, so no other machine may use the files
         processor.add(platform.node())
-    if not sources:
+    if _SOURCE is None:
         raise OSError("the source of jaxbfgs cannot be read")
     versions = _FORMAT, sys.version, jax.__version__, jaxlib.__version__
-    return repr((source, versions, sorted(processor), os.environ.get("XLA_FLAGS")))
+    return repr((_SOURCE, versions, sorted(processor), os.environ.get("XLA_FLAGS")))
 
 
 def _name(key: str) -> str:
     settings = sorted(jax.config.values.items())
-    with _describing:  # the stages ask at once, and one reading of our source will do
-        machine = _machine()
-    return hashlib.sha256(repr((machine, settings, jax.devices(), key)).encode()).hexdigest()
+    return hashlib.sha256(repr((_machine(), settings, jax.devices(), key)).encode()).hexdigest()
 
 
 def _seal(path: Path, content: bytes) -> bytes:

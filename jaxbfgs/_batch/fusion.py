@@ -33,10 +33,10 @@ _SAFE = _REDUCTIONS | set(
     custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq
     erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
     jaxbfgs_store jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg nextafter not
-    one_minus_square or pad platform_index polynomial pow random_bits random_fold_in random_split
-    random_unwrap random_wrap real rem remat2 reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    one_minus_square optimization_barrier or pad platform_index polynomial pow random_bits
+    random_fold_in random_split random_unwrap random_wrap real rem remat2 reshape rev round rsqrt
+    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()
 )
 # These are safe from JAX 0.11.
@@ -79,9 +79,12 @@ def suits_one_kernel(jaxpr: Any) -> bool:
     return sum(1 for _ in equations(jaxpr)) <= _LONG_PROGRAM and not has_large_product(jaxpr)
 
 
-def needs_attribute() -> bool:
-    """Whether this JAX release, on the default backend, gains from the attribute."""
-    return _OLD and jax.default_backend() == "cpu"
+def needs_attribute(is_stage: bool = False) -> bool:
+    """Whether this JAX release, on the default backend, gains from the attribute.
+
+    Later ones fuse a loop by themselves unless it moves many bytes, as that of a stage does.
+    """
+    return (_OLD or is_stage) and jax.default_backend() == "cpu"
 
 
 def with_attribute(function: Callable[..., Any], in_place: bool = False) -> Any:

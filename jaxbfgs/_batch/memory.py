@@ -55,6 +55,11 @@ def size_of(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
+def how_many(room: int, each: int, most: int) -> int:
+    """The largest power of two, from one to ``most``, of items of ``each`` bytes that fit."""
+    return min(1 << (max(room // each, 1).bit_length() - 1), most)
+
+
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array that the CPU backend can adopt without a copy."""
     size = int(np.prod(shape)) * dtype.itemsize

@@ -22,7 +22,16 @@ class Stage(NamedTuple):
     task: Any  # as much of it as they read
     common: bool = False  # whether they read only the `StagedProgram.common` part of a state
     usual: bool = False  # whether nearly every batch needs them
-    brief: tuple[int, ...] = ()  # the phases from which it neither reads nor changes the bulk
+
+
+class Bulk(NamedTuple):
+    """Parts of a state whose matrices are too large to copy for a phase that has no use for them."""
+
+    parts: Any
+    used: tuple[int, ...]  # the phases that read or change them
+    kept: tuple[
+        int, ...
+    ]  # those at whose start they hold anything of use; 0 stands for the end too
 
 
 class Program:
@@ -88,8 +97,8 @@ class StagedProgram(Program):
         """The part of a state whose shapes depend on the size of the problem alone."""
         raise NotImplementedError
 
-    def bulk(self, state: Any) -> Any:
-        """The large parts of a state, which many phases neither read nor change."""
+    def bulk(self, state: Any) -> list[Bulk]:
+        """The large parts of a state. A visit takes the phases of its stage in rising order."""
         raise NotImplementedError
 
     def begin(self, task: Any, state: Any) -> Any:

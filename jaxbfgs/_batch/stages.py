@@ -105,10 +105,8 @@ def _executable(
     plain: bool,
 ) -> _Executable:
     batch, finishes = examples_of(signature), not stage.phases
-    brief = tuple(code_of(int(phase), running) for phase in stage.brief for running in (0, 1))
-    brief += (BEGIN,) * (move is _run)
     bound = partial(_finish, program) if finishes else partial(move, program, stage.phases)
-    visit = partial(Visit, bound, batch, columns, brief, finishes)
+    visit = partial(Visit, bound, batch, columns, stage.phases)
     evaluates = bool(parts_of(batch.tree.unflatten(batch.roles))[0])
     # A description tells nothing of the code in a user's class, or behind an address.
     key = None if evaluates else repr((program, stage, signature, columns))
@@ -124,7 +122,7 @@ def _shapes(program: StagedProgram, signature: Signature) -> tuple[Columns, Colu
     common = program.common(state)
     # The rest of a state changes the count of slots only if it is far larger, as a long history is.
     size = max(memory.size_of(common), memory.size_of(state) // 2)
-    slots = min(1 << (max(_TABLE_BYTES // size, 1).bit_length() - 1), _MOST_SLOTS)
+    slots = memory.how_many(_TABLE_BYTES, size, _MOST_SLOTS)
     columns = (Columns.of(program, each, slots) for each in (state, common))
     return next(columns), next(columns), jax.eval_shape(program.finish, task, state)
 

@@ -4,9 +4,9 @@ A call of compiled code costs time for each array. So the leaves of one type lie
 array, which has a row, a *slot*, for each trial.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._batch.compiler import Kernel
-from jaxbfgs._batch.program import RUNNING, Batch, StagedProgram
+from jaxbfgs._batch.program import RUNNING, Batch, Bulk, StagedProgram
 from jaxbfgs._batch.substitutes import with_substitutes
-from jaxbfgs._numerics.arrays import as_int32, get_row, once_if, put_row
-from jaxbfgs._objective.jaxprs import evaluate_equation, opened, replay, split_loop
+from jaxbfgs._numerics.arrays import as_int32, both, get_row, once_if, put_row
+from jaxbfgs._objective.jaxprs import needed_for, partly_applied
 
 # What a slot waits for: one of these, or twice the number of its phase, plus one if it is RUNNING.
 BEGIN, FINISH, VACANT = -1, -2, -3
@@ -30,7 +30,7 @@ class Place(NamedTuple):
     array: int
     start: int
     shape: tuple[int, ...]
-    is_bulk: bool
+    bulk: Bulk | None = None  # without its parts
 
 
 class Columns(NamedTuple):
@@ -46,29 +46,59 @@ class Columns(NamedTuple):
         tree: Any
         leaves, tree = jax.tree.flatten(state)
         numbered = tree.unflatten(range(len(leaves)))
-        common, bulk = (jax.tree.leaves(part(numbered)) for part in (program.common, program.bulk))
+        common = jax.tree.leaves(program.common(numbered))
+        bulk = {
+            number: each._replace(parts=None)
+            for each in program.bulk(numbered)
+            for number in jax.tree.leaves(each.parts)
+            if leaves[number].ndim > 1
+        }
         widths: dict[tuple[Any, ...], int] = {}
         places = {}
         for number in dict.fromkeys([*common, *range(len(leaves))]):
-            leaf, in_common = leaves[number], number in common
-            kind = leaf.dtype, in_common, in_common and number in bulk and leaf.dtype.kind == "f"
+            leaf = leaves[number]
+            kind = leaf.dtype, number in common, number in bulk
             start = widths.setdefault(kind, 0)
-            places[number] = Place(list(widths).index(kind), start, leaf.shape, number in bulk)
+            places[number] = Place(list(widths).index(kind), start, leaf.shape, bulk.get(number))
             widths[kind] += math.prod(leaf.shape)
         arrays = (jax.ShapeDtypeStruct((slots, width), kind[0]) for kind, width in widths.items())
         return cls(tree, tuple(places[number] for number in range(len(leaves))), tuple(arrays))
 
 
-def _load(table: dict[int, Array], place: Place, slot: Array) -> Array:
-    corner, size = (slot, np.int32(place.start)), (1, math.prod(place.shape))
-    block = lax.dynamic_slice(table[place.array], corner, size, allow_negative_indices=False)
+def _load(array: Array, place: Place, row: Any, _: Any = None) -> Array:
+    # With the offset hidden, like leaves share one kernel, which JAX 0.12 compiles only once.
+    start, size = lax.optimization_barrier(np.int32(place.start)), (1, math.prod(place.shape))
+    block = lax.dynamic_slice(array, (row, start), size, allow_negative_indices=False)
     return lax.reshape(block, place.shape)
 
 
-def _store(array: Array, start: int, slot: Array, leaves: list[Array]) -> Array:
+def _row(array: Array, row: Array, _: Any) -> Array:
+    return get_row(array, row)
+
+
+def _store(leaves: list[Array], start: int, row: Any, array: Array) -> Array:
     block = lax.concatenate([lax.reshape(leaf, (1, leaf.size)) for leaf in leaves], 1)
-    corner = slot, np.int32(start)
+    corner = row, np.int32(start)
     return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
+
+
+class _InTurn:
+    """Accesses to large arrays, each in a loop of one round that waits for the one before.
+
+    JAX 0.12 dispatches each operation on its own, at three times the cost, in a loop that has two
+    such accesses which could run at once. And a load that is put off past a store copies the array.
+    """
+
+    def __init__(self, code: Array) -> None:
+        self.busy = code == VACANT  # false, though XLA cannot tell
+
+    def __call__(self, change: Callable[[Array], Array], array: Array, flag: Any = True) -> Array:
+        self.busy, array = lax.while_loop(
+            lambda carry: carry[0],
+            lambda carry: (jnp.asarray(False), change(carry[1])),
+            (both(flag, ~self.busy), array),
+        )
+        return array
 
 
 def code_of(phase: Any, running: Any) -> Any:
@@ -76,66 +106,33 @@ def code_of(phase: Any, running: Any) -> Any:
     return 2 * phase + running
 
 
+def _is_among(code: Array, phases: Sequence[int]) -> Array:
+    """Whether a slot is in one of these phases."""
+    mask = np.int32(sum(1 << phase for phase in phases))
+    return (code >= 0) & (lax.shift_right_logical(mask, code >> 1) & 1 == 1)
+
+
 def _waits_for(state: Any) -> Array:
     code = code_of(state.phase, as_int32(state.status == RUNNING))
     return as_int32(jnp.where(state.status >= 0, FINISH, code))
 
 
-def _used(jaxpr: Any, outputs: Sequence[Any]) -> set[int]:
-    """The ids of the variables that ``outputs`` need. A loop may have operands that it never reads."""
-    used = set(map(id, outputs))
-    for equation in reversed(jaxpr.eqns):
-        if not equation.effects and used.isdisjoint(map(id, equation.outvars)):
-            continue
-        operands = equation.invars
-        if equation.primitive.name == "while":
-            *fixed, operands = split_loop(equation, operands)
-            for name, atoms in zip(("cond_jaxpr", "body_jaxpr"), fixed, strict=True):
-                inner = opened(equation.params[name])[0]
-                read = _used(inner, inner.outvars)
-                used |= {id(a) for a, v in zip(atoms, inner.invars, strict=False) if id(v) in read}
-        used.update(map(id, operands))
-    return used
-
-
-def _partial(closed: Any, first: Sequence[Any]) -> Callable[..., list[Any]]:
-    """A jaxpr as a function of its other inputs, with all that needs only the ``first`` done now."""
-    done: dict[int, list[Any]] = {}
-
-    def ahead(equation: Any, *inputs: Any) -> Sequence[Any]:
-        if equation.effects or any(each is None for each in inputs):
-            return [None] * len(equation.outvars)
-        return done.setdefault(id(equation), evaluate_equation(equation, *inputs))
-
-    def rest(equation: Any, *inputs: Any) -> Sequence[Any]:
-        return done.get(id(equation)) or evaluate_equation(equation, *inputs)
-
-    replay(closed, [*first, *[None] * (len(closed.jaxpr.invars) - len(first))], ahead)
-    return lambda *others: replay(closed, [*first, *others], rest)
-
-
 class Visit:
     """A move of some slots, traced for these shapes.
 
-    The move maps a task, a state and what that waits for to a state, or to a result if it
-    ``finishes``. A slot that waits for one of the ``brief`` codes keeps its bulk in the table, and the
-    move sees another slot's.
+    The move maps a task, a state and what that waits for to a state, or to a result if it has no
+    ``phases``. Where these allow, a slot's `Bulk` stays in the table, and the move sees another's.
     """
 
     def __init__(
-        self,
-        move: Callable[..., Any],
-        batch: Batch,
-        columns: Columns,
-        brief: tuple[int, ...],
-        finishes: bool,
+        self, move: Callable[..., Any], batch: Batch, columns: Columns, phases: tuple[int, ...]
     ) -> None:
-        self.places, self.brief, slots = columns.places, brief, columns.arrays[0].shape[0]
+        self.places, self.phases, slots = columns.places, phases, columns.arrays[0].shape[0]
 
         def flat(shared: list[Any], own: list[Any], code: Array, leaves: list[Array]) -> Any:
             part = Batch(shared, own, None, batch.tree, batch.roles)
             moved = move(part.task(own), columns.tree.unflatten(leaves), code)
-            if finishes:
+            if not phases:
                 return leaves, jax.tree.leaves(moved), as_int32(VACANT)
             return jax.tree.leaves(moved), [], _waits_for(moved)
 
@@ -152,15 +149,16 @@ class Visit:
         jaxpr, inputs = self.move.jaxpr, self.move.jaxpr.invars[-len(self.places) :]
         self.changed = [i for i, variable in enumerate(inputs) if jaxpr.outvars[i] is not variable]
         kept = [*(jaxpr.outvars[i] for i in self.changed), *jaxpr.outvars[len(inputs) :]]
-        used = _used(jaxpr, kept)
+        used = needed_for(jaxpr, kept)
         self.read = [i for i, variable in enumerate(inputs) if id(variable) in used]
+        self.taken = [id(each) in used for each in jaxpr.invars[len(batch.shared) :][: len(own)]]
         self.written = {self.places[i].array for i in self.changed}
 
         results = [jax.ShapeDtypeStruct((slots, *a.shape), a.dtype) for a in results]
         self.examples = list(columns.arrays), results, plan, batch.shared, batch.given
         examples = self._split(*self.examples)
         function = with_substitutes(self._in_turn, *examples)
-        self.kernel = Kernel(function, *examples, one_core=True, in_place=True)
+        self.kernel = Kernel(function, *examples, one_core=True, is_stage=True)
 
     def compile(self) -> Any:
         """The executable, from ``(arrays, results, plan, shared, given)`` to the first three anew.
@@ -182,53 +180,70 @@ class Visit:
         others = {k: array for k, array in enumerate(arrays) if k not in self.written}
         return ({k: arrays[k] for k in self.written}, results, plan), others, *inputs
 
-    def _blank(self) -> dict[int, Any]:
-        return {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(self.leaves)}
-
-    def _loaded(self, table: Any, slot: Array, numbers: Any) -> dict[int, Array]:
-        return {i: _load(table, self.places[i], slot) for i in numbers}
-
-    def _stored(self, numbers: Any, outputs: list[Array], slot: Array, table: Any) -> Any:
+    def _runs(self, numbers: Any) -> Any:
         """Neighbours are stored together, as each store takes XLA a few milliseconds to compile."""
-        runs: dict[Any, tuple[int, list[Array]]] = {}  # by the place at which they end
+        runs: dict[tuple[int, int], tuple[Place, list[int]]] = {}  # by the place at which they end
         for place, i in sorted((self.places[i], i) for i in numbers if self.leaves[i].size):
-            alone = len(place.shape) > 1 and place.start + 1  # to join a matrix would copy it
-            start, leaves = runs.pop((place.array, place.start, alone), (place.start, []))
-            end = place.start + math.prod(place.shape)
-            runs[place.array, end, alone] = start, [*leaves, outputs[i]]
-        for (k, _, _), (start, leaves) in runs.items():
-            table = table | {k: _store(table[k], start, slot, leaves)}
-        return table
+            first, members = runs.pop((place.array, place.start), (place, []))
+            runs[place.array, place.start + math.prod(place.shape)] = first, [*members, i]
+        return runs.values()
+
+    def _uses(self, bulk: Bulk, code: Array, kept: bool) -> Any:
+        """Whether a visit from ``code`` may come to a phase that uses the bulk, and it is ``kept``."""
+        last = max(set(bulk.used) & set(self.phases), default=-1)
+        entries = [p for p in range(last + 1) if not kept or p in bulk.kept]
+        return _is_among(code, entries) if self.phases else True
 
     def _in_turn(self, owned: Any, others: Any, shared: Any, given: Any) -> Any:
-        move, bulk = _partial(self.move, shared), [self.brief and p.is_bulk for p in self.places]
+        move, first = partly_applied(self.move, shared), np.int32(0)
+        bulk = {i: place.bulk for i, place in enumerate(self.places) if place.bulk}
+        arrays = {self.places[i].array for i in {*self.read, *self.changed} - bulk.keys()}
+        whole = {k: Place(k, 0, (1, (others | owned[0])[k].shape[1])) for k in sorted(arrays)}
 
         def entry(plan: Array, index: Array) -> tuple[Array, Array]:
             return get_row(plan[0], index), get_row(plan[1], index)
 
         def visit(carry: Any) -> Any:
-            index, (table, results, plan), leaves = carry
+            index, (table, results, plan), (rows, matrices, own) = carry
             slot, code = entry(plan, index)
-            is_full = jnp.all(code != np.array(self.brief, np.int32))
-            # A load in a loop of its own cannot be put off past a store, which would copy the table.
-            for flag, kind in (code != VACANT, False), (is_full, True):
-                if numbers := [i for i in self.read if bool(bulk[i]) == kind]:
-                    load = functools.partial(self._loaded, others | table, slot)
-                    leaves = leaves | once_if(flag, load, {i: leaves[i] for i in numbers})
-            own = [get_row(leaf, slot) for leaf in given]
-            *outputs, code = move(*own, code, *(self._blank() | leaves).values())
-            table = self._stored([i for i in self.changed if not bulk[i]], outputs, slot, table)
-            if numbers := [i for i in self.changed if bulk[i]]:
-                store = functools.partial(self._stored, numbers, outputs, slot)
-                table = once_if(is_full, store, table)
-            found = outputs[len(self.places) :]
-            results = [put_row(rows, index, row) for rows, row in zip(results, found, strict=True)]
-            plan = lax.dynamic_update_slice(plan, code[None, None], (np.int32(1), index))
+            arrays, in_turn = others | table, _InTurn(code)
+            rows = {k: in_turn(partial(_load, arrays[k], whole[k], slot), rows[k]) for k in rows}
+            own = [
+                in_turn(partial(_row, leaf, slot), last) if taken else last
+                for leaf, last, taken in zip(given, own, self.taken, strict=True)
+            ]
+            leaves: list[Any] = [np.zeros(leaf.shape, leaf.dtype) for leaf in self.leaves]
+            for i, place in ((i, self.places[i]) for i in self.read):
+                if place.bulk is None:
+                    leaves[i] = _load(rows[place.array], place, first)
+                else:
+                    load = partial(_load, arrays[place.array], place, slot)
+                    leaves[i] = in_turn(load, matrices[i], self._uses(place.bulk, code, kept=True))
+            *outputs, after = move(*own, code, *leaves)
+            for place, numbers in self._runs(set(self.changed) - bulk.keys()):
+                block = [outputs[i] for i in numbers]
+                rows[place.array] = _store(block, place.start, first, rows[place.array])
+            table = dict(table)
+            for k in rows.keys() & table.keys():
+                table[k] = in_turn(partial(_store, [rows[k]], 0, slot), table[k])
+            for i, place in ((i, self.places[i]) for i in self.changed if i in bulk):
+                kept = _is_among(jnp.where(after == FINISH, 0, after), bulk[i].kept)
+                flag = self._uses(bulk[i], code, kept=False) & kept
+                store = partial(_store, [outputs[i]], place.start, slot)
+                table[place.array] = in_turn(store, table[place.array], flag)
+            results = [
+                in_turn(partial(put_row, index=index, row=row), all_)
+                for all_, row in zip(results, outputs[len(self.places) :], strict=True)
+            ]
+            plan = lax.dynamic_update_slice(plan, after[None, None], (np.int32(1), index))
             # The move's outputs lend their memory to the next slot.
-            return index + 1, (table, results, plan), {i: outputs[i] for i in self.read}
+            return index + 1, (table, results, plan), (rows, {i: outputs[i] for i in matrices}, own)
 
         def visit_all(owned: Any) -> Any:
-            start = as_int32(0), owned, {i: a for i, a in self._blank().items() if i in self.read}
+            rows = {k: jnp.zeros(p.shape, (others | owned[0])[k].dtype) for k, p in whole.items()}
+            matrices = {i: jnp.zeros_like(self.leaves[i]) for i in self.read if i in bulk}
+            own = [jnp.zeros(leaf.shape[1:], leaf.dtype) for leaf in given]
+            start = as_int32(0), owned, (rows, matrices, own)
             return lax.while_loop(lambda c: entry(c[1][2], c[0])[1] != VACANT, visit, start)[1]
 
         # Outside all loops, JAX 0.12 would compile and dispatch a kernel to clear each leaf.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._batch.program import PAUSED, RUNNING, Stage, StagedProgram
+from jaxbfgs._batch.program import PAUSED, RUNNING, Bulk, Stage, StagedProgram
 from jaxbfgs._driver import centre, certificate, decision, flats, iteration, proof, restart, review
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.phases import Phase, Request, ask
@@ -24,10 +24,9 @@ Move = Callable[[Task, Run], Run]
 # another stage, and costs every new objective a tenth of a second or more.
 _STEPS = Phase.SEARCH, Phase.CHECK, Phase.FLAT
 _PROOF = Phase.SETTLE, Phase.BEYOND, Phase.GATHER, Phase.COMBINE, Phase.ASSESS, Phase.DECIDE
-_FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE
-_RESTART = Phase.STEP_OFF, Phase.RESTART
+_FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE, Phase.STEP_OFF
 # The papers' algorithms, which have no safeguards, never enter these.
-_SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, *_RESTART
+_SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, Phase.STEP_OFF, Phase.RESTART
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,24 +61,31 @@ class Driver(StagedProgram):
         # Setting up a method never evaluates, but Newton's asks for the Hessian.
         own, bare = task if task.method.uses_hessian else task.without_objective(), task.bare()
         return [
-            Stage(_STEPS, task, usual=True, brief=tuple(Phase)[1:]),
+            Stage(_STEPS, task, usual=True),
             Stage((), own, usual=True),  # finishes
             Stage((Phase.START,), own, usual=True),
             Stage((Phase.REVIEW,), bare, common=True, usual=True),
-            Stage(_FLATS, bare, common=True, brief=(Phase.NEXT_FLAT,)),
+            Stage(_FLATS, bare, common=True),
             Stage(_PROOF, bare, common=True, usual=True),
             Stage((Phase.PROBE,), bare, common=True),
-            *[Stage(_RESTART, own)] * task.method.safeguards,
+            *[Stage((Phase.RESTART,), own)] * task.method.safeguards,
         ]
 
     def common(self, run: Run) -> Run:
         return run._replace(state=None, hess_inv=None, tally=run.tally._replace(aux=None, log=None))
 
-    def bulk(self, run: Run) -> Any:
+    def bulk(self, run: Run) -> list[Bulk]:
         evidence, log = run.evidence, run.tally.log
         history = None if log is None else log.rows._replace(evaluations=None)
-        matrices = run.hess_inv, evidence.combination, evidence.whitening
-        return run.state, run.samples, matrices, history
+        iterating, always = (Phase.SEARCH, Phase.START, Phase.RESTART), tuple(Phase)
+        testing = Phase.REVIEW, Phase.SETTLE, Phase.PROBE, Phase.GATHER, Phase.METRIC
+        combining = Phase.PROBE, Phase.COMBINE
+        return [
+            Bulk((run.state, run.hess_inv, history), iterating, kept=always),
+            Bulk(run.samples, iterating + testing, kept=always),
+            Bulk(evidence.combination, (Phase.GATHER, *combining), kept=combining),
+            Bulk(evidence.whitening, (Phase.METRIC, Phase.RESTART), kept=always[Phase.FLAT :]),
+        ]
 
     def laid_out(self, task: Task) -> Task:
         return task._replace(objective=task.objective.laid_out())

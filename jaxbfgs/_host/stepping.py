@@ -114,11 +114,12 @@ def run_in_steps(
                 continue
             bar.set_postfix_str(f"f = {run.tally.best.f:.10g}", refresh=False)
             bar.update(int(run.nit) - nit)
+            seen = None if log is None and callback is None else call("report", run)
             if log is not None:
-                log(report.iteration(call("report", run), run.step))
+                log(report.iteration(seen, run.step))  # type: ignore[arg-type]
             try:
                 if callback is not None:
-                    callback(_placed(call("report", run), device))
+                    callback(_placed(seen, device))
             except StopIteration:
                 run = run._replace(status=to_host(np.int32(Status.STOPPED)))
     result = _placed(call("finish", run), device)

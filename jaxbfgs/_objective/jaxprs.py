@@ -162,3 +162,36 @@ def jaxprs_replay() -> bool:
 def is_inexact(aval: Any) -> bool:
     """Whether the values of this type are floats or complex."""
     return bool(jnp.issubdtype(getattr(aval, "dtype", bool), jnp.inexact))
+
+
+def needed_for(jaxpr: Any, outputs: Sequence[Any]) -> set[int]:
+    """The ids of the variables that ``outputs`` need. A loop may have operands that it never reads."""
+    used = set(map(id, outputs))
+    for equation in reversed(jaxpr.eqns):
+        if not equation.effects and used.isdisjoint(map(id, equation.outvars)):
+            continue
+        operands = equation.invars
+        if equation.primitive.name == "while":
+            *fixed, operands = split_loop(equation, operands)
+            for name, atoms in zip(("cond_jaxpr", "body_jaxpr"), fixed, strict=True):
+                inner = opened(equation.params[name])[0]
+                read = needed_for(inner, inner.outvars)
+                used |= {id(a) for a, v in zip(atoms, inner.invars, strict=False) if id(v) in read}
+        used.update(map(id, operands))
+    return used
+
+
+def partly_applied(closed: Any, first: Sequence[Any]) -> Callable[..., list[Any]]:
+    """A jaxpr as a function of its other inputs, with all that needs only the ``first`` done now."""
+    done: dict[int, list[Any]] = {}
+
+    def ahead(equation: Any, *inputs: Any) -> Sequence[Any]:
+        if equation.effects or any(each is None for each in inputs):
+            return [None] * len(equation.outvars)
+        return done.setdefault(id(equation), evaluate_equation(equation, *inputs))
+
+    def rest(equation: Any, *inputs: Any) -> Sequence[Any]:
+        return done.get(id(equation)) or evaluate_equation(equation, *inputs)
+
+    replay(closed, [*first, *[None] * (len(closed.jaxpr.invars) - len(first))], ahead)
+    return lambda *others: replay(closed, [*first, *others], rest)

@@ -90,7 +90,7 @@ def test_a_full_or_read_only_disk_is_left_as_it_was(folder, monkeypatch, code):
         (jax, "__version__", "99"),
         (disk.jaxlib, "__version__", "99"),
         (disk.platform, "machine", lambda: "another processor"),
-        (disk.Path, "rglob", lambda self, pattern: [disk.Path(__file__)]),
+        (disk, "_SOURCE", "another hash"),
     ],
     ids=["jax", "jaxlib", "processor", "our source"],
 )
@@ -99,6 +99,12 @@ def test_nothing_is_taken_from_another_release_or_processor(folder, monkeypatch,
     compiles()
     monkeypatch.setattr(*change)
     assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_process_that_outlives_an_upgrade_stores_under_the_source_that_it_runs(monkeypatch):
+    before = disk._machine.__wrapped__()
+    monkeypatch.setattr(disk.Path, "rglob", lambda self, pattern: [disk.Path(__file__)])
+    assert disk._source() != disk._SOURCE and disk._machine.__wrapped__() == before
 
 
 def test_the_limit_drops_what_was_used_longest_ago_and_nothing_of_the_users(folder, monkeypatch):
