@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
 
 import jaxbfgs
+
+# Flax leans on JAX's internals, and for a while after a release of JAX it may not import.
+nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+serialization = pytest.importorskip("flax.serialization")
 
 X = np.random.default_rng(0).normal(size=(20, 2))
 Y = X @ [1.0, 2.0] + 3
