@@ -1,13 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# Passed to the command of `demo`, `test`, `core`, `ledger`, `bench` or `reproduce`.
+# Passed to the command of `demo`, `test`, `core`, `ledger`, a benchmark or `reproduce`.
 ARGS ?=
 JAXBFGS_DATA ?= ../shared/data
 COVARIANCE ?= $(wildcard $(JAXBFGS_DATA)/cov63.txt)
 export JAXBFGS_DATA COVARIANCE
 
-.PHONY: demo test core ledger lint docs bench reproduce
+.PHONY: demo test core ledger lint docs bench bench-gpu check-gpu reproduce
 
 demo: $(VENV)/.base
 	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
@@ -35,6 +35,15 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+# It needs no device. Its own environment keeps the plugin away from the tests.
+bench-gpu:
+	$(MAKE) VENV=.venv-gpu .venv-gpu/.gpu-compiler
+	.venv-gpu/bin/python -m benchmarks.gpu.costs $(ARGS)
+
+# It installs nothing: PYTHON must have a CUDA build of JAX, our other dependencies and optimistix.
+check-gpu:
+	$(PYTHON) -m benchmarks.gpu.check $(ARGS)
+
 reproduce: $(VENV)/.plot
 	$(BIN)/python -m benchmarks.reproduce $${COVARIANCE:+--covariance "$$COVARIANCE"} $(ARGS)
 
@@ -46,6 +55,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.plot: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.plot $(VENV)/.gpu-compiler: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

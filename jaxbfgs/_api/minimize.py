@@ -15,7 +15,8 @@ from jaxbfgs._batch.run import run_many, run_one
 from jaxbfgs._derivatives.rule import differentiable
 from jaxbfgs._driver.result import Iteration, Result
 from jaxbfgs._host.stepping import can_step, run_in_steps
-from jaxbfgs._objective.function import as_args
+from jaxbfgs._numerics.devices import on_cpu
+from jaxbfgs._objective.function import as_args, parts_of
 from jaxbfgs._objective.layout import as_leaves, layout_of, leaves_and_layout
 
 
@@ -65,7 +66,10 @@ def minimize(
     job = build_job(fun, layout, leaves, as_args(args), key, options)
 
     def solve(job: Job, _: None) -> Result:
-        if can_step(job.task):
+        # The host waits for an accelerator at each evaluation, so it steps only if it has a part to play.
+        watched = callback is not None or write is not None or progress
+        calls_back = (part.graph.calls_back for part in parts_of(job.task)[0])
+        if can_step(job.task) and (on_cpu() or watched or any(calls_back)):
             with jax.core.eval_context():  # inside a caller's jit too, if nothing depends on it
                 return run_in_steps(job, callback, progress, log=write)
         if callback is not None or write is not None:

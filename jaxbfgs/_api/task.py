@@ -25,6 +25,7 @@ from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._numerics.checks import require
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.function import make_objective, parts_of
 from jaxbfgs._objective.layout import Layout
 
@@ -157,5 +158,6 @@ def _width(lane: int, engine: str, batch: Batch) -> int:
         shared = tuple(role == SHARED for role in objective.operands)
         bare = dataclasses.replace(objective, operands=(), box=None)
         held, gains = choice.lockstep_costs(bare, shared)
-        lane, suits = lane + _COPIES * objective.layout.dtype.itemsize * held, suits or gains
+        copies = _COPIES if on_cpu() else 1  # a GPU's compiler fuses more
+        lane, suits = lane + copies * objective.layout.dtype.itemsize * held, suits or gains
     return choice.pool_width(engine, lane, suits and roles.method.suits_lockstep)

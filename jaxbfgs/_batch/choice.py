@@ -6,12 +6,11 @@ gives the same bits every time. Callers narrow a pool to a smaller batch, except
 
 import math
 
-import jax
-
 from jaxbfgs._batch import memory
 from jaxbfgs._batch.fusion import has_large_product
 from jaxbfgs._batch.substitutes import can_fit
 from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.footprint import peak_elements
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.jaxprs import equations
@@ -19,7 +18,8 @@ from jaxbfgs._objective.jaxprs import equations
 ENGINES = ("auto", "sequence", "pool", "fused")
 _CPU_LANES, _CPU_BYTES = 32, 2**28
 _CACHED = 2**21  # about as many numbers as a CPU keeps in its cache
-_ACCELERATOR_LANES = 2**15
+# To pass over this many bytes takes longer than to launch a step's kernels, so more lanes gain little.
+_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 2**15, 3 * 2**30
 # Up to these sizes an operation costs less than its dispatch, which the lanes of a pool share.
 _FEW_UNKNOWNS, _SMALL_ARRAY = 16, 1024
 FACTORIZATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
@@ -47,11 +47,13 @@ def lockstep_costs(objective: Objective, shared: tuple[bool, ...]) -> tuple[int,
 
 
 def pool_width(engine: str, lane_bytes: int, suits_cpu: bool = False) -> int:
-    """The lanes of the pool, a power of two; or 0 for trials in sequence."""
+    """The lanes of the pool, or 0 for trials in sequence."""
     if engine not in ENGINES:
         raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}; got {engine!r}.")
-    on_cpu = jax.default_backend() == "cpu"
-    if engine in ("sequence", "fused") or (engine == "auto" and on_cpu and not suits_cpu):
+    if engine in ("sequence", "fused") or (engine == "auto" and on_cpu() and not suits_cpu):
         return 0
-    room, most = (_CPU_BYTES, _CPU_LANES) if on_cpu else (memory.limit() // 4, _ACCELERATOR_LANES)
-    return memory.how_many(room, lane_bytes, most)
+    if on_cpu():
+        return memory.how_many(_CPU_BYTES, lane_bytes, _CPU_LANES)
+    # The estimate may be half of what XLA takes, and the inputs and results need room too.
+    room = min(memory.limit() // 3, _ACCELERATOR_BYTES)
+    return min(max(room // lane_bytes, 1), _ACCELERATOR_LANES)

@@ -1,8 +1,9 @@
-"""An eager batch: chunks of one fixed shape, solved on all cores."""
+"""An eager batch: chunks of one fixed shape, solved on all cores or on an accelerator."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -23,9 +24,12 @@ from jaxbfgs._batch.scheduler import Scheduler
 from jaxbfgs._batch.stages import inherited_settings, stages_for
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._numerics.checks import allows_transfers, is_key, unchecked_nans
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import jaxprs_replay
 
 _CHUNK_BYTES = 2**24
+# A chunk fills the lanes of a pool this often, so that they are seldom idle as it drains.
+_REFILLS = 32
 
 
 @cached
@@ -38,7 +42,52 @@ def _drawer(capacity: int, signature: Signature) -> tuple[Any, Signature]:
     return compile_lowered(drawn.lower(batch, COUNT), {}), drawn_signature(batch, capacity)
 
 
-def run_in_chunks(
+class _Chunks:
+    """The inputs of any range of trials, in arrays of ``capacity`` rows on the default device."""
+
+    def __init__(self, batch: Batch, trials: int, capacity: int) -> None:
+        device = jax.device_put(0).sharding  # wherever the caller's data lie
+        shared, draw = jax.device_put((batch.shared, batch.draw), device)
+
+        def placed(leaf: Any) -> Any:
+            stays = is_key(leaf) or (isinstance(leaf, jax.Array) and not on_cpu())
+            return jax.device_put(leaf, device) if stays else np.asarray(leaf)
+
+        given = list(map(placed, batch.given))
+        self.batch = dataclasses.replace(batch, shared=shared, given=given, draw=draw)
+        self.trials, self.capacity = trials, capacity
+        self.draw, self.signature = _drawer(capacity, signature_of(self._given(0)))
+        self.roles = examples_of(self.signature).roles
+
+    def _given(self, first: int) -> Batch:
+        rows = padded_rows(first, self.capacity, self.trials)
+        return dataclasses.replace(self.batch, given=[leaf[rows] for leaf in self.batch.given])
+
+    def inputs(self, chunk: range) -> Batch:
+        part = self._given(chunk.start)
+        if self.draw is None:
+            return part
+        drawn = self.draw(part, np.int32(chunk.start))
+        return Batch(part.shared, drawn, None, part.tree, self.roles)
+
+
+def _in_threads(work: Callable[[Iterator[range]], None], *plan: Any) -> None:
+    """As `threads.for_each_chunk`, with the caller's settings in each thread."""
+    settings = inherited_settings()
+
+    @allows_transfers
+    def settled(chunks: Iterator[range]) -> None:
+        with settings(), unchecked_nans():
+            work(chunks)
+
+    threads.for_each_chunk(settled, *plan)
+
+
+def _outputs(shapes: Any, trials: int, skip: int) -> list[np.ndarray]:
+    return [memory.aligned((trials, *a.shape[skip:]), a.dtype) for a in jax.tree.leaves(shapes)]
+
+
+def run_on_cpu(
     program: Program,
     batch: Batch,
     trials: int,
@@ -47,71 +96,62 @@ def run_in_chunks(
     progress: bool | None,
     fused: bool,
 ) -> Any:
-    """All trials. On a CPU the size of the batch never causes a compilation.
+    """All trials. The size of the batch never causes a compilation.
 
-    There a program runs in stages if it has any, unless it is to be ``fused`` into one kernel. So is
-    a pool, whose few lanes would not pay for the calls.
+    A program runs in stages if it has any, unless it is to be ``fused`` into one kernel. So is a
+    pool, whose few lanes would not pay for the calls.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    room = _CHUNK_BYTES if on_cpu else memory.limit() // 16
-    capacity = max(min(room // trial_bytes, 32 * width or 1024), width, 1)
-    if not on_cpu:  # a pool that fills the device would be mostly padding for a small batch
-        capacity = min(capacity, 4 ** -(-trials.bit_length() // 2))
-        width = min(width, capacity)
-    given = [leaf if is_key(leaf) else np.asarray(leaf) for leaf in batch.given]
-    device = jax.device_put(0).sharding  # the default one, wherever the caller's data lie
-    shared, draw = jax.device_put((batch.shared, batch.draw), device)
-    given = [jax.device_put(leaf, device) if is_key(leaf) else leaf for leaf in given]
-    batch = dataclasses.replace(batch, shared=shared, draw=draw)
-
-    def chunk_of(chunk: range) -> Batch:
-        rows = padded_rows(chunk.start, capacity, trials)
-        return dataclasses.replace(batch, given=[leaf[rows] for leaf in given])
-
-    draw, signature = _drawer(capacity, signature_of(chunk_of(range(1))))
-    roles = examples_of(signature).roles
-    staged = False
-    if on_cpu and not (fused or width) and isinstance(program, StagedProgram) and jaxprs_replay():
-        staged = (stages := stages_for(program, signature)).pay
-    if staged:
+    size = capacity = max(min(_CHUNK_BYTES // trial_bytes, _REFILLS * width or 1024), width, 1)
+    source = _Chunks(batch, trials, capacity)
+    may_stage = not (fused or width) and isinstance(program, StagedProgram) and jaxprs_replay()
+    if may_stage and (stages := stages_for(program, source.signature)).pay:
         stages.prepare()
-        shapes, tree = jax.tree.flatten(stages.result)
+        outputs = _outputs(shapes := stages.result, trials, skip=0)
+
+        def work(chunks: Iterator[range]) -> None:
+            scheduler = Scheduler(stages, source.batch.shared, outputs)
+            for chunk in chunks:
+                scheduler.solve(chunk, source.inputs(chunk).given)
+            scheduler.close()
+
     else:
-        kernel = batch_kernel(program, width, signature).compiled
-        shapes, tree = jax.tree.flatten(kernel.out_info)
-    outputs = [
-        memory.aligned((trials, *shape.shape[not staged :]), shape.dtype) for shape in shapes
-    ]
-    settings = inherited_settings()
+        kernel = batch_kernel(program, width, source.signature).compiled
+        outputs = _outputs(shapes := kernel.out_info, trials, skip=1)
 
-    def inputs(chunk: range) -> Batch:
-        part = chunk_of(chunk)
-        if draw is None:
-            return part
-        return Batch(part.shared, draw(part, np.int32(chunk.start)), None, part.tree, roles)
-
-    def in_stages(chunks: Iterator[range]) -> None:
-        scheduler = Scheduler(stages, shared, outputs)
-        for chunk in chunks:
-            scheduler.solve(chunk, inputs(chunk).given)
-        scheduler.close()
-
-    def in_one_kernel(chunks: Iterator[range]) -> None:
-        for chunk in chunks:
-            results = jax.tree.leaves(kernel(inputs(chunk), np.int32(len(chunk))))
-            for output, result in zip(outputs, results, strict=True):
-                output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
-
-    @allows_transfers
-    def work(chunks: Iterator[range]) -> None:
-        with settings(), unchecked_nans():
-            (in_stages if staged else in_one_kernel)(chunks)
+        def work(chunks: Iterator[range]) -> None:
+            for chunk in chunks:
+                results = jax.tree.leaves(kernel(source.inputs(chunk), np.int32(len(chunk))))
+                for output, result in zip(outputs, results, strict=True):
+                    output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
 
     # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
     # Small ones leave lanes idle as they drain, and large ones cores: take the geometric mean.
-    size = capacity
-    if width and on_cpu:
+    if width:
         size = min(width * max(math.isqrt(trials // width), 1), capacity)
-    workers = min(threads.cores() if on_cpu else 1, trials)
-    threads.for_each_chunk(work, trials, size, workers, bool(width), progress)
-    return jax.tree.unflatten(tree, jax.device_put(outputs))
+    _in_threads(work, trials, size, min(threads.cores(), trials), bool(width), progress)
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.device_put(outputs))
+
+
+def run_on_accelerator(
+    program: Program, batch: Batch, trials: int, width: int, trial_bytes: int, progress: bool | None
+) -> Any:
+    """All trials, with their inputs and results left on the device."""
+    most = max(min(memory.limit() // 16 // trial_bytes, _REFILLS * width or 1024), width, 1)
+    # Batches of about one size share a program: to round up to three bits adds a quarter at most.
+    unit = 1 << max(trials.bit_length() - 3, 0)
+    capacity = min(most, -(-trials // unit) * unit)
+    source, parts = _Chunks(batch, trials, capacity), []
+    kernel = batch_kernel(program, min(width, capacity), source.signature).compiled
+
+    def work(chunks: Iterator[range]) -> None:
+        for chunk in chunks:
+            parts.append(jax.block_until_ready(kernel(source.inputs(chunk), np.int32(len(chunk)))))
+
+    _in_threads(work, trials, capacity, 1, True, progress)
+    with unchecked_nans():
+        return _joined(parts, trials)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(parts: list[Any], trials: int) -> Any:
+    return jax.tree.map(lambda *leaves: jax.lax.concatenate(leaves, 0)[:trials], *parts)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxbfgs._batch import disk, fusion
 from jaxbfgs._numerics.checks import unchecked_nans
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import equations
 
 Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
@@ -30,7 +31,7 @@ def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile with options that suit long scalar loops on a CPU, if XLA still knows them."""
 
     def build() -> Any:
-        if jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations"):
+        if on_cpu() and not jax.config.read("jax_disable_most_optimizations"):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile(options)
         return lowered.compile()

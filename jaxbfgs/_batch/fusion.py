@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import equations
 
 _OLD = jax.__version_info__ < (0, 11)
@@ -84,7 +85,7 @@ def needs_attribute(is_stage: bool = False) -> bool:
 
     Later ones fuse a loop by themselves unless it moves many bytes, as that of a stage does.
     """
-    return (_OLD or is_stage) and jax.default_backend() == "cpu"
+    return (_OLD or is_stage) and on_cpu()
 
 
 def with_attribute(function: Callable[..., Any], in_place: bool = False) -> Any:
@@ -120,7 +121,7 @@ def as_loop(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """
     function = jax.jit(function)
     traced = function.trace(*examples)
-    fuses_loops = not _OLD and jax.default_backend() == "cpu"
+    fuses_loops = not _OLD and on_cpu()
     if not (fuses_loops and fits_one_kernel(traced.jaxpr) and suits_one_kernel(traced.jaxpr)):
         return function
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbfgs._batch.compiler import Kernel
-from jaxbfgs._batch.engines import in_pool, in_sequence
+from jaxbfgs._batch.engines import in_one_lane, in_pool, in_sequence
 from jaxbfgs._batch.fusion import as_loop
 from jaxbfgs._batch.program import Batch, Program
 from jaxbfgs._batch.substitutes import with_substitutes
@@ -31,12 +31,13 @@ def examples_of(signature: Signature) -> Any:
 
 
 @cached
-def single_kernel(program: Program, signature: Signature) -> Kernel:
-    """``(*leaves) -> result`` for one task of this signature."""
+def single_kernel(program: Program, in_lane: bool, signature: Signature) -> Kernel:
+    """``(*leaves) -> result`` for one task of this signature, alone or ``in_lane`` of a pool."""
 
     # A new function for each entry, so that JAX's caches let go when this one does.
     def solve(*leaves: Any) -> Any:
-        return program.solve(signature[0].unflatten(leaves))
+        task = signature[0].unflatten(leaves)
+        return in_one_lane(program, task) if in_lane else program.solve(task)
 
     examples = jax.tree.leaves(examples_of(signature))
     return Kernel(as_loop(with_substitutes(solve, *examples), *examples), *examples)

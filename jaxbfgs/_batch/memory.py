@@ -11,19 +11,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbfgs._numerics.devices import default_device, on_cpu
+
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _UNKNOWN = 64 * 2**30
 
 
 def limit() -> int:
     """The bytes of the default device: an accelerator's own, or this process's share of the host."""
-    limits = [_of_device()]
+    if not on_cpu():
+        return int((default_device().memory_stats() or {}).get("bytes_limit", _UNKNOWN))
+    limits = [_of_host()]
     with contextlib.suppress(ImportError):  # Windows has no ulimit
         import resource  # noqa: PLC0415
 
         for kind, field in ((resource.RLIMIT_DATA, "VmData"), (resource.RLIMIT_AS, "VmSize")):
             allowed = resource.getrlimit(kind)[0]
-            if allowed != resource.RLIM_INFINITY and jax.default_backend() == "cpu":
+            if allowed != resource.RLIM_INFINITY:
                 limits.append(max(allowed - _in_use(field), 0))
     return min(limits)
 
@@ -36,10 +40,7 @@ def _in_use(field: str) -> int:
 
 
 @functools.cache
-def _of_device() -> int:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return int(statistics["bytes_limit"])
+def _of_host() -> int:
     try:
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError, OSError):

@@ -61,6 +61,10 @@ class Program:
         """Attend to a PAUSED trial."""
         return state
 
+    def is_brief(self, state: Any) -> Array:
+        """Whether a RUNNING trial is sure to pause after one step."""
+        return jax.numpy.zeros_like(state.status, bool)
+
     def laid_out(self, task: Any) -> Any:
         """The task with its data arranged for one trial at a time."""
         return task
@@ -91,6 +95,10 @@ class StagedProgram(Program):
 
         A phase may be in several, and a trial that waits for it goes to the last.
         """
+        raise NotImplementedError
+
+    def sections(self) -> list[tuple[int, ...]]:
+        """All phases, in order. In lock-step no trial enters a section while another is in an earlier one."""
         raise NotImplementedError
 
     def common(self, state: Any) -> Any:

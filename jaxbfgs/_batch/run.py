@@ -9,12 +9,13 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import Mesh
 
 from jaxbfgs._batch import choice, memory
-from jaxbfgs._batch.chunks import run_in_chunks
+from jaxbfgs._batch.chunks import run_on_accelerator, run_on_cpu
 from jaxbfgs._batch.kernels import batch_kernel, signature_of, single_kernel
 from jaxbfgs._batch.marks import own_bytes
 from jaxbfgs._batch.program import Batch, Job, PerTrial, Program
 from jaxbfgs._batch.sharded import run_sharded
 from jaxbfgs._numerics.checks import is_traced
+from jaxbfgs._numerics.devices import on_cpu
 
 _UNDIFFERENTIABLE = (
     "jaxbfgs cannot differentiate through this solver: at a kink the derivative of its iterations "
@@ -44,7 +45,8 @@ def _width(job: Job, engine: str, batch: Batch) -> int:
 def run_one(job: Job) -> Any:
     """One trial. Under ``vmap`` the trials go to a batch engine, not into one wide loop."""
     leaves, tree = jax.tree.flatten(job.task)
-    kernel = single_kernel(job.program, signature_of(job.task))
+    in_lane = not on_cpu() and _width(job, "auto", Batch.of(job.task)) > 0
+    kernel = single_kernel(job.program, in_lane, signature_of(job.task))
     if not is_traced(*leaves):
         return kernel(*leaves)
     batched = any(hasattr(leaf, "batch_dim") for leaf in leaves)  # then this solver is never run
@@ -94,4 +96,6 @@ def run_many(
     if traced:
         return _staged(program, batch, trials, width)
     trial_bytes = job.result_bytes + own_bytes(job.task)
-    return run_in_chunks(program, batch, trials, width, trial_bytes, progress, engine == "fused")
+    if not on_cpu():
+        return run_on_accelerator(program, batch, trials, width, trial_bytes, progress)
+    return run_on_cpu(program, batch, trials, width, trial_bytes, progress, engine == "fused")

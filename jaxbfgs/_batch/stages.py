@@ -196,4 +196,4 @@ class Stages:
             future.result()
 
 
-stages_for = cached(Stages)
+stages_for: Callable[[Any, Signature], Stages] = cached(Stages)

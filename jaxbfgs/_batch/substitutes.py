@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxbfgs._batch import fusion
 from jaxbfgs._numerics import jacobi, sorting
 from jaxbfgs._numerics.arrays import as_int32, get_row, outer, put_row
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import (
     evaluate_equation,
     expansion,
@@ -177,7 +178,7 @@ def _apply(equation: Any, *inputs: Any) -> Sequence[Any]:
 def with_substitutes(function: Callable[..., Any], *examples: Any) -> Any:
     """``function`` jitted, and rewritten if on a CPU that makes it fit one kernel."""
     function = jax.jit(function)
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return function
     traced = function.trace(*examples)
     jaxpr = traced.jaxpr

@@ -68,6 +68,9 @@ class ConstrainedDriver(Program):
         inner = penalized(task, run.tally.notes)
         return _watched(inner, run, self.driver.step(inner, run, live), live)
 
+    def is_brief(self, run: Run) -> Array:
+        return self.driver.is_brief(run)
+
     def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
         """As `Driver.run_steps`."""
 

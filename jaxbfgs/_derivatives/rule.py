@@ -21,6 +21,7 @@ from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.state import Task
 from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.function import parts_of
 from jaxbfgs._objective.jaxprs import is_inexact
 from jaxbfgs._objective.oracles import has_oracle
@@ -138,8 +139,10 @@ def _with_tangents(
     piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)
     model = run(Job(Examination(), answer, _RUNNING * matrix + piece_bytes, _KEPT * matrix))
     # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
-    if jax.default_backend() == "cpu" and any(p.graph.primitives & FACTORIZATIONS for p in parts):
+    if on_cpu() and any(p.graph.primitives & FACTORIZATIONS for p in parts):
         piece_bytes = tangents.BLOCK_BYTES
+    if any("cond" in part.graph.primitives for part in parts):  # vmap copies what a branch reads
+        piece_bytes += memory.size_of(Batch.of(problem).shared)
     with unchecked_nans():
         changes = _tangents(Batch.of(problem), moving, model, result, piece_bytes, bool(trials))
     return result, jax.tree.map(lambda a, t: _zero_like(a) if t is None else t, result, changes)

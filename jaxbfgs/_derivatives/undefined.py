@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbfgs._derivatives.penalty import ExactPenalty
 from jaxbfgs._derivatives.state import Model
-from jaxbfgs._numerics.arrays import dot, generic_direction, matmul, max_abs
+from jaxbfgs._numerics.arrays import dot, generic_direction, matmul, max_abs, once_if
 
 Parameters = Sequence[Array]
 Penalties = Callable[[Parameters], ExactPenalty]
@@ -45,7 +45,7 @@ def spread(tainted: Array, like: Array) -> Array:
 
 
 def _masks(needed: Array, find: Callable[[], list[Array]], parameters: Parameters) -> list[Array]:
-    return lax.cond(needed, find, lambda: [jnp.zeros(each.shape, bool) for each in parameters])
+    return once_if(needed, lambda _: find(), [jnp.zeros(each.shape, bool) for each in parameters])
 
 
 def _generic_pair(like: Array, used: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -71,6 +72,11 @@ class Driver(StagedProgram):
             *[Stage((Phase.RESTART,), own)] * task.method.safeguards,
         ]
 
+    def sections(self) -> list[tuple[int, ...]]:
+        # Each but the first begins with work on matrices, which costs as much for one lane as for all.
+        starts = 0, Phase.PROBE, Phase.METRIC, Phase.STEP_OFF, None
+        return [tuple(Phase)[first:last] for first, last in itertools.pairwise(starts)]
+
     def common(self, run: Run) -> Run:
         return run._replace(state=None, hess_inv=None, tally=run.tally._replace(aux=None, log=None))
 
@@ -117,6 +123,9 @@ class Driver(StagedProgram):
         wanted = task.solver.wants_trial(run.state) | ~searching
         run = iteration.evaluate(task, run, running & wanted)
         return iteration.advance(task, run, running & searching)
+
+    def is_brief(self, run: Run) -> Array:
+        return run.phase != Phase.SEARCH
 
     def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
         """All iterations until the trial stops RUNNING, or has made ``until`` of them."""

@@ -20,6 +20,7 @@ from jaxbfgs._numerics.arrays import (
     outer,
     put_row,
     row_sums,
+    while_in_blocks,
 )
 
 # Samples this share of the scale above the best value may be from before the run met a plateau.
@@ -64,7 +65,7 @@ def whitening(task: Task, samples: Samples, limits: Limits, every: Array, low: A
         return W, put_row(left, index, jnp.asarray(False))
 
     start = jnp.eye(centre.x.size, dtype=rows.dtype), chosen
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), add_row, start)[0]
+    return while_in_blocks(lambda carry: jnp.any(carry[1]), add_row, start)[0]
 
 
 def restart_factor(limits: Limits, W: Array) -> Array:

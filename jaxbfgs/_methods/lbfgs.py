@@ -1,6 +1,7 @@
 """BFGS with the matrix held implicitly, as its pairs."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -9,11 +10,15 @@ from jax import Array, lax
 
 from jaxbfgs._methods.line import Pair, SearchedMethod
 from jaxbfgs._methods.protocol import Context
-from jaxbfgs._numerics.arrays import Scalar, as_int32, dot, get_row, matmul, put_row
+from jaxbfgs._numerics.arrays import Scalar, as_int32, dot, get_row, matmul, put_row, select
 from jaxbfgs._numerics.checks import is_traced, require_count
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import Line
+
+# Up to this memory an accelerator passes over the empty slots too, and so never asks the host how far.
+_FIXED_PAIRS = 64
 
 
 class _Pairs(NamedTuple):
@@ -84,11 +89,17 @@ class LBFGS(SearchedMethod):
             p, y, t, py = pair(age)
             return r + (t * get_row(shares, age) - dot(y, r) / py) * p
 
-        q, shares = lax.fori_loop(as_int32(0), kept, backward, (-point.g, jnp.zeros_like(model.t)))
+        def over_pairs(body: Callable[[Array, Any], Any], start: Any) -> Any:
+            if on_cpu() or memory > _FIXED_PAIRS:
+                return lax.fori_loop(as_int32(0), kept, body, start)
+            ages = lax.iota(jnp.int32, memory)
+            return lax.scan(lambda c, i: (select(i < kept, body(i, c), c), None), start, ages)[0]
+
+        q, shares = over_pairs(backward, (-point.g, jnp.zeros_like(model.t)))
         r = model.scale * q
         if context.hess_inv0 is not None:
             r = jnp.where(model.given, matmul(context.hess_inv0, q), r)
-        return lax.fori_loop(as_int32(0), kept, forward, r)
+        return over_pairs(forward, r)
 
     def next_model(
         self,

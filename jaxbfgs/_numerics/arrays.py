@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbfgs._numerics.devices import on_cpu
+
 Tree = TypeVar("Tree")
 Flag = Array | bool
 Scalar = Array | float
@@ -22,6 +24,8 @@ _TINY = 4
 
 # Up to this order a matrix product or factor is a loop of vector operations, which fits one kernel.
 _LOOPED = 500
+# A GPU waits for the host at each condition of a loop, about as long as a few rounds of a cheap one take.
+_BLOCK = 8
 
 
 def _parts(a: Array) -> tuple[Array, ...]:
@@ -47,7 +51,9 @@ def outer(a: Array, b: Array) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """The product of two square matrices."""
-    return lax.map(lambda row: matmul(row, b), a) if len(a) <= _LOOPED else matmul(a, b)
+    return (
+        lax.map(lambda row: matmul(row, b), a) if len(a) <= _LOOPED and on_cpu() else matmul(a, b)
+    )
 
 
 def cholesky(matrix: Array) -> Array:
@@ -138,6 +144,19 @@ def long_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], stat
     return lax.while_loop(lambda carry: carry[0] & going(carry[1]), round_, (going(state), state))[
         1
     ]
+
+
+def while_in_blocks(
+    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """``lax.while_loop`` for a cheap ``body``. An accelerator tests the condition once a block."""
+    if on_cpu():
+        return lax.while_loop(going, body, state)
+
+    def round_(_: Array, state: Tree) -> Tree:
+        return select(going(state), body(state), state)
+
+    return lax.while_loop(going, functools.partial(lax.fori_loop, 0, _BLOCK, round_), state)
 
 
 def get_row(rows: Array, index: Array) -> Array:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxbfgs._numerics.devices import on_cpu
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Entries in each cache. An executable takes some hundred memory maps, of which a process has 65,000.
@@ -30,9 +32,9 @@ def cached(function: Function) -> Function:
     @functools.wraps(function)
     def lookup(*args: Any) -> Any:
         store = _store.eval_shape()
-        if function not in store:
-            store[function] = functools.lru_cache(_CAPACITY)(function)
-        return store[function](*args)
+        if (key := (function, on_cpu())) not in store:
+            store[key] = functools.lru_cache(_CAPACITY)(function)
+        return store[key](*args)
 
     return lookup  # type: ignore[return-value]
 

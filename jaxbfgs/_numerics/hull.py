@@ -27,7 +27,10 @@ from jaxbfgs._numerics.arrays import (
     outer,
     put_row,
     row_squares,
+    select,
+    while_in_blocks,
 )
+from jaxbfgs._numerics.devices import on_cpu
 
 FREE = -1
 
@@ -129,10 +132,10 @@ def _affine_weights(corral: Corral) -> Array:
     return matmul(corral.basis[:, -1], corral.mixing)
 
 
-def admit(
-    corral: Corral, row: Array, tag: Array, active: Flag = True, note: Array | None = None
-) -> tuple[Corral, Array]:
-    """Add a lifted ``row`` and drop what it makes redundant; and say if the vector shortened."""
+def _insert(
+    corral: Corral, row: Array, tag: Array, active: Flag, note: Array | None
+) -> tuple[Corral, Array, Array]:
+    """The corral with a lifted ``row``, the weights of its affine minimizer, and whether it took it."""
     dtype = row.dtype
     slot = vacancy(corral)
     # Gram-Schmidt, twice, because the new point is often nearly in the span.
@@ -157,23 +160,34 @@ def admit(
         jnp.where(taken, corral.residual - gain * fresh, corral.residual),
         None if corral.notes is None or note is None else put_row(corral.notes, slot, note, taken),
     )
-    goal = jnp.where(taken, corral.weights + gain * coefficients, corral.weights)
+    return corral, jnp.where(taken, corral.weights + gain * coefficients, corral.weights), taken
 
-    def blocked(carry: tuple[Corral, Array]) -> Array:
-        return jnp.any(carry[1] < 0)
 
-    def minor_cycle(carry: tuple[Corral, Array]) -> tuple[Corral, Array]:
-        """Go toward the affine minimizer until a weight reaches zero, and free that slot."""
-        corral, goal = carry
-        reach = jnp.where(goal < 0, corral.weights / (corral.weights - goal), jnp.inf)
-        leaving = argmax(-reach)
-        weights = corral.weights + get_row(reach, leaving) * (goal - corral.weights)
-        corral = _free(corral._replace(weights=jnp.maximum(weights, 0)), leaving)
-        return corral, _affine_weights(corral)
+def _is_blocked(carry: tuple[Corral, Array]) -> Array:
+    return jnp.any(carry[1] < 0)
 
-    corral, goal = lax.while_loop(blocked, minor_cycle, (corral, goal))
+
+def _minor_cycle(carry: tuple[Corral, Array]) -> tuple[Corral, Array]:
+    """Go toward the affine minimizer until a weight reaches zero, and free that slot."""
+    corral, goal = carry
+    reach = jnp.where(goal < 0, corral.weights / (corral.weights - goal), jnp.inf)
+    leaving = argmax(-reach)
+    weights = corral.weights + get_row(reach, leaving) * (goal - corral.weights)
+    corral = _free(corral._replace(weights=jnp.maximum(weights, 0)), leaving)
+    return corral, _affine_weights(corral)
+
+
+def _arrive(corral: Corral, goal: Array) -> Corral:
     residual = corral.residual - matmul(matmul(corral.basis, corral.residual), corral.basis)
-    return corral._replace(weights=goal, residual=residual), taken
+    return corral._replace(weights=goal, residual=residual)
+
+
+def admit(
+    corral: Corral, row: Array, tag: Array, active: Flag = True, note: Array | None = None
+) -> tuple[Corral, Array]:
+    """Add a lifted ``row`` and drop what it makes redundant; and say if the vector shortened."""
+    corral, goal, taken = _insert(corral, row, tag, active, note)
+    return _arrive(*lax.while_loop(_is_blocked, _minor_cycle, (corral, goal))), taken
 
 
 def shorten(
@@ -203,18 +217,35 @@ def shorten(
         helps = get_row(scores, index) > floor * jnp.sqrt(dot(corral.residual, corral.residual))
         return corral, index, left, both(moved, helps & ~is_within(corral, enough))
 
+    def note_of(index: Array) -> Array | None:
+        return None if notes is None else get_row(notes, index)
+
+    def going(carry: Carry) -> Array:
+        return carry[3] & (carry[2] > 0)
+
     def major_cycle(carry: Carry) -> Carry:
         corral, index, left, _ = carry
-        note = None if notes is None else get_row(notes, index)
-        corral, moved = admit(corral, get_row(rows, index), index, note=note)
+        corral, moved = admit(corral, get_row(rows, index), index, note=note_of(index))
         return pick(corral, left - 1, moved)
+
+    def exchange(state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        """The same with no inner loop: one point comes unless one must go first, and one may go."""
+        (corral, index, left, goes), goal = state
+        fresh = ~_is_blocked((corral, goal))
+        corral, new, taken = _insert(corral, get_row(rows, index), index, fresh, note_of(index))
+        pair = corral, jnp.where(fresh, new, goal)
+        corral, goal = pair = select(_is_blocked(pair), _minor_cycle(pair), pair)
+        picked = pick(_arrive(corral, goal), left - 1, taken | ~fresh)
+        return select(_is_blocked(pair), (corral, index, left, goes), picked), goal
 
     cycling = as_int32(4 * rows.shape[0] + 16)
     most = cycling if most is None else jnp.minimum(most, cycling)
-    corral, _, left, _ = lax.while_loop(
-        lambda carry: carry[3] & (carry[2] > 0), major_cycle, pick(corral, most, active)
-    )
-    return corral, most - left
+    carry = pick(corral, most, active)
+    if on_cpu():
+        carry = lax.while_loop(going, major_cycle, carry)
+    else:  # in lock-step, no lane then waits while another drops points
+        carry, _ = while_in_blocks(lambda s: going(s[0]), exchange, (carry, corral.weights))
+    return carry[0], most - carry[2]
 
 
 def shortest_weights(points: Array, usable: Array, active: Flag = True) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._numerics.arrays import generic_vector, is_finite, norm, unit
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.comparisons import with_consistent_comparisons
 from jaxbfgs._objective.graph import ORDER, Graph, graph_of, trace
@@ -132,8 +133,7 @@ class Objective:
     def gains_from_layout(self) -> bool:
         """Whether `laid_out` may change anything."""
         # The rules for ties read the graph as the user wrote it.
-        on_cpu = jax.default_backend() == "cpu"
-        return self.ties == "autodiff" and on_cpu and has_narrow_matrix(self.graph)
+        return self.ties == "autodiff" and on_cpu() and has_narrow_matrix(self.graph)
 
     def laid_out(self) -> "Objective":
         """The objective with its data arranged for many evaluations, one point at a time."""

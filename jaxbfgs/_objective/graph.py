@@ -18,7 +18,7 @@ from jaxbfgs._objective.foreign import as_array, is_table
 from jaxbfgs._objective.host_arrays import refresh
 from jaxbfgs._objective.jaxprs import equations, is_inexact, jaxprs_replay, opened, replay
 from jaxbfgs._objective.layout import Layout
-from jaxbfgs._objective.precision import Roundings, roundings
+from jaxbfgs._objective.precision import Roundings, full_precision, roundings
 from jaxbfgs._objective.snapshot import Key, Snapshot, snapshots_tell_apart
 
 _DATA = (Array, np.ndarray, np.generic, int, float, complex)
@@ -52,6 +52,11 @@ class Graph:
     def primitives(self) -> frozenset[str]:
         """The names of all operations in the graph."""
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it prints or calls Python as it runs."""
+        return bool(self.jaxpr.effects) or "pure_callback" in self.primitives
 
     @functools.cached_property
     def size(self) -> int:
@@ -119,6 +124,7 @@ def trace(
     return graph, (*constants, *data)
 
 
+@full_precision()
 def graph_of(function: Callable[..., Any], order: int, *structs: Any) -> tuple[Graph, list[Any]]:
     """The graph of ``function(x, *data)`` for derivatives up to ``order``, and its other operands."""
     # JAX keeps a trace as long as its function lives, and `refresh` needs it gone.

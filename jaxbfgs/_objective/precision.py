@@ -1,9 +1,14 @@
 """The precision in which a traced function computes, which may be less than that of x."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
+
+from jaxbfgs._numerics.devices import on_cpu
 
 # Operations that hand on the entries of x without computing with them.
 _MOVES = set(
@@ -12,6 +17,17 @@ _MOVES = set(
     split squeeze stack transpose unstack
     """.split()
 )
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Have an accelerator compute products as a CPU does, unless the user has chosen otherwise.
+
+    By default a GPU keeps three digits of each float32 factor, too few to prove most answers.
+    """
+    chosen = on_cpu() or jax.default_matmul_precision.value is not None  # type: ignore[attr-defined]
+    with contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest"):
+        yield
 
 
 class Roundings(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbfgs._api.inputs import UNLIMITED
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.task import default_iterations, lane_bytes, method_and_settings
+from jaxbfgs._batch.branches import for_lanes
 from jaxbfgs._batch.program import PAUSED, RUNNING
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
@@ -147,7 +148,8 @@ def as_optax(
         **extra: Any,
     ) -> tuple[Any, OptaxState]:
         objective, point = objective_and_point(params, value, grad, value_fn, extra, chosen.ties)
-        return _update(task_for(objective), state, point)
+        branches = "cond" in objective.graph.primitives or objective.ties != "autodiff"
+        return (_update_in_lanes if branches else _update)(task_for(objective), state, point)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -159,7 +161,7 @@ def _continued(task: Task, state: OptaxState, point: Point) -> Run:
     same = jnp.all(point.x == state.position) & (jnp.abs(point.f - state.value) <= noise)
     if task.objective.graph.primitives & EXTREMA:
         # The caller's autodiff may have lost the active piece, as `comparisons` explains.
-        g = lax.cond(same, lambda: point.g, lambda: task.objective.evaluate(point.x, -point.g)[0].g)
+        g = once_if(~same, lambda g: task.objective.evaluate(point.x, -g)[0].g, point.g)
         point = point._replace(g=g)
     fresh = _DRIVER.start_at(task, point, None)
     structure: Any = jax.tree.structure(Progress.of(fresh))
@@ -213,9 +215,7 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
     # params + updates may round to a neighbour of the best point, across a kink.
     x = layout.add(point.x, move)
     known = select(jnp.all(x == best.x), best, point)
-    landed = lax.cond(
-        jnp.all(x == known.x), lambda: known, lambda: task.objective.evaluate(x, move)[0]
-    )
+    landed = once_if(jnp.any(x != known.x), lambda _: task.objective.evaluate(x, move)[0], known)
     move, landed = select(landed.f <= point.f, (move, landed), (jnp.zeros_like(move), point))
     return layout.unflatten(move), OptaxState(
         optax.safe_increment(state.count),
@@ -226,3 +226,9 @@ def _update(task: Task, state: OptaxState, point: Point) -> tuple[Any, OptaxStat
         landed.x,
         tuple(jax.tree.leaves(Progress.of(run))),
     )
+
+
+@jax.jit
+def _update_in_lanes(task: Task, state: OptaxState, point: Point) -> Any:
+    """`_update`, such that a caller's ``vmap`` does not copy the data that a branch reads."""
+    return for_lanes(_update, selects=False)(task, state, point)

@@ -164,10 +164,10 @@ def test_the_default_solver_fits_one_kernel(size):
     assert unsafe <= wrappers and not fusion.has_large_product(program.jaxpr)
 
 
-def test_accelerators_get_a_pool_as_wide_as_memory_allows(monkeypatch):
+def test_accelerators_get_a_pool_that_fits_a_third_of_their_memory(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(choice.memory, "limit", lambda: 2**32)
-    assert [choice.pool_width("auto", size) for size in (100, 2**20, 2**33)] == [2**15, 2**10, 1]
+    assert [choice.pool_width("auto", size) for size in (100, 2**20, 2**33)] == [2**15, 1365, 1]
 
 
 @pytest.mark.parametrize("name", [*METHODS, "separation"])
