@@ -15,6 +15,8 @@ from benchmarks.gpu.cases import CASES
 
 # A trial is solved within this error, relative to 1 + |exact value|.
 LIMITS = {"float64": 1e-6, "float32": 1e-3}
+# A value within 1e-8 of a smooth minimum leaves the point, and so a derivative, half as many digits.
+_GRADIENT_LIMIT = 1e-4
 # The CPU solves the first so many trials.
 _ON_CPU = 500
 # The share of the trials that the device may solve or prove less often than the CPU, by its rounding.
@@ -60,6 +62,10 @@ def faults(found: Outcome, on_cpu: Outcome, limit: float, platform: str) -> list
         "the results left the device": found.platforms == {platform},
     }
     return [fault for fault, holds in checks.items() if not holds]
+
+
+def _limit(key: tuple[str, str]) -> float:
+    return _GRADIENT_LIMIT if key[0].startswith("gradient") else LIMITS[key[1]]
 
 
 def _cells(outcome: Outcome | None, limit: float) -> list[str]:
@@ -109,7 +115,7 @@ def main(arguments: list[str] | None = None) -> int:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _hide_gpus) as cpu:
         references = [cpu.submit(measure, k, min(options.trials, _ON_CPU), "ours") for k in keys]
         for key, reference in zip(keys, references, strict=True):
-            limit, theirs = LIMITS[key[1]], _fresh(measure, key, options.trials, "peer")
+            limit, theirs = _limit(key), _fresh(measure, key, options.trials, "peer")
             try:
                 ours = _fresh(measure, key, options.trials, "ours")
                 wrong, proved = faults(ours, reference.result(), limit, platform), ours.success
