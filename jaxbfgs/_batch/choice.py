@@ -7,6 +7,7 @@ gives the same bits every time. Callers narrow a pool to a smaller batch, except
 import math
 
 from jaxbfgs._batch import memory
+from jaxbfgs._batch.branches import for_lanes
 from jaxbfgs._batch.fusion import has_large_product
 from jaxbfgs._batch.substitutes import can_fit
 from jaxbfgs._numerics.caches import cached
@@ -42,7 +43,7 @@ def lockstep_costs(objective: Objective, shared: tuple[bool, ...]) -> tuple[int,
     multiplies = "dot_general" in graph.primitives and data >= max(_CACHED, 50 * size * size)
     small = size <= _FEW_UNKNOWNS and largest <= _SMALL_ARRAY
     unfused = small and (has_large_product(jaxpr) or not can_fit(jaxpr))
-    held = peak_elements(objective, {i for i, common in enumerate(shared) if common})
+    held = peak_elements(objective, {i for i, common in enumerate(shared) if common}, for_lanes)
     return held, (multiplies or unfused) and not graph.primitives & _SERIAL
 
 

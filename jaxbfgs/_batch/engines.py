@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._batch.branches import for_lanes
 from jaxbfgs._batch.program import PAUSED, RUNNING, Batch, PerTrial, Program, StagedProgram
-from jaxbfgs._numerics.arrays import as_int32, get_row, long_loop, put_row
+from jaxbfgs._numerics.arrays import argmax, as_int32, get_row, long_loop, once_if, put_row
 from jaxbfgs._numerics.devices import on_cpu
 
 # A pause and a refill cost as much for one lane as for all, so the pool lets one in this many of its
@@ -57,44 +56,57 @@ class _Lanes:
             }
 
     def advance(self, own: Any, states: Any, live: Array, refills: Array | bool) -> Any:
-        """Step until some lanes have stopped, or all if none ``refills``; then attend to those."""
-
-        def running(states: Any) -> Array:
-            return live & (states.status == RUNNING)
-
-        def brief(states: Any) -> Array:
-            return running(states) & jax.vmap(self.program.is_brief)(states)
+        """Step until some lanes have stopped, or all if none ``refills``; then end their pauses."""
 
         def count(states: Any) -> Array:
-            return jnp.sum(running(states), dtype=jnp.int32)
+            return jnp.sum(live & (states.status == RUNNING), dtype=jnp.int32)
 
-        def step(states: Any) -> Any:
+        def going(states: Any) -> Array:
+            return (count(states) > enough) & ~jnp.any(live & self._asks(states))
+
+        def step(_: Any, states: Any) -> Any:
             return self.step(own, states, live)
 
-        def handle_one(lane: Any) -> Any:
-            return self.program.handle_pause(self.batch.task(lane[0]), *lane[1:])
+        enough = count(states) * (_IDLE - 1) // _IDLE
+        if on_cpu():
+            return self._in_turn(own, long_loop(going, functools.partial(step, 0), states), live)
+        enough *= refills
+        states = long_loop(going, functools.partial(lax.fori_loop, 0, _STEPS, step), states)
+        return self._together(own, states, live)
+
+    def _asks(self, states: Any) -> Array:
+        return (states.status == RUNNING) & self.program.is_brief(states)
+
+    def _waits(self, states: Any) -> Array:
+        return (states.status == PAUSED) | self._asks(states)
+
+    def _in_turn(self, own: Any, states: Any, live: Array) -> Any:
+        """A CPU gains nothing from running all lanes through the longest pause."""
+
+        def attend(task: Any, state: Any) -> Any:
+            step = functools.partial(self.program.step, task, live=jnp.asarray(True))
+            state = once_if(self._asks(state), step, state)
+            return self.program.handle_pause(task, state, jnp.asarray(True))
+
+        def next_lane(states: Any) -> Any:
+            lane = argmax(live & self._waits(states))
+            given, state = jax.tree.map(lambda rows: get_row(rows, lane), (own, states))
+            state = long_loop(self._waits, functools.partial(attend, self.batch.task(given)), state)
+            return jax.tree.map(lambda rows, row: put_row(rows, lane, row), states, state)
+
+        return long_loop(lambda states: jnp.any(live & self._waits(states)), next_lane, states)
+
+    def _together(self, own: Any, states: Any, live: Array) -> Any:
+        """The lanes that iterate wait meanwhile, so that the next pauses come at once too."""
 
         def attend(states: Any) -> Any:
-            states = self.step(own, states, brief(states))
+            states = self.step(own, states, live & self._asks(states))
             for first, handle in self.sections.items():
-                behind = jnp.any(brief(states) & (states.phase < first)) if first else np.False_
-                states = handle(own, states, live & ~behind)
+                behind = live & self._asks(states) & (states.phase < first if first else False)
+                states = handle(own, states, live & ~jnp.any(behind))
             return states
 
-        enough = count(states) * (_IDLE - 1) // _IDLE
-        if on_cpu():  # which gains nothing from running all lanes through the longest pause
-            states = long_loop(lambda states: count(states) > enough, step, states)
-            return lax.map(handle_one, (own, states, live))
-
-        # The lanes that iterate wait for those in a pause, so that all pauses stay in step.
-        states = long_loop(
-            lambda states: (count(states) > refills * enough) & ~jnp.any(brief(states)),
-            lambda states: lax.fori_loop(0, _STEPS, lambda _, states: step(states), states),
-            states,
-        )
-        return long_loop(
-            lambda states: jnp.any(brief(states) | live & (states.status == PAUSED)), attend, states
-        )
+        return long_loop(lambda states: jnp.any(live & self._waits(states)), attend, states)
 
 
 def in_pool(program: Program, width: int, batch: Batch, trials: Array) -> Any:

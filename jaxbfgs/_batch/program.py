@@ -62,7 +62,7 @@ class Program:
         return state
 
     def is_brief(self, state: Any) -> Array:
-        """Whether a RUNNING trial is sure to pause after one step."""
+        """Whether a RUNNING trial is sure to pause after one step; also of a stack of states."""
         return jax.numpy.zeros_like(state.status, bool)
 
     def laid_out(self, task: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -11,8 +11,8 @@ import jax.extend.core as jex
 from jaxbfgs._objective.function import Objective
 
 
-def peak_elements(objective: Objective, shared: Collection[int]) -> int:
-    """For a value and a gradient, less what depends only on the ``shared`` operands.
+def peak_elements(objective: Objective, shared: Collection[int], form: Callable[[Any], Any]) -> int:
+    """For a value and a gradient in this ``form``, less what depends only on the ``shared`` operands.
 
     Reverse mode keeps what each step of a simulation computed, which may dwarf any one value.
     """
@@ -23,7 +23,7 @@ def peak_elements(objective: Objective, shared: Collection[int]) -> int:
         return dataclasses.replace(objective, operands=operands).evaluate(x, x, jax.random.key(0))
 
     avals = (v.aval for v in (*graph.jaxpr.constvars, *graph.jaxpr.invars[1:]))
-    jaxpr = jax.make_jaxpr(evaluate)(x, *avals).jaxpr
+    jaxpr = jax.make_jaxpr(form(evaluate))(x, *avals).jaxpr
     return _peak(jaxpr, {v for i, v in enumerate(jaxpr.invars, -1) if i not in shared})
 
 
