@@ -20,6 +20,7 @@ nav:
       - feedback.md
       - large.md
       - batches.md
+      - gpu.md
       - compilation.md
       - accuracy.md
       - subgradients.md

@@ -36,7 +36,7 @@ _SMALL = ["nonsmooth Rosenbrock, n=2", "partly smooth, n=32"]
 _LARGE = ["L1 fit of 20,000 rows, n=8"]
 # For each shortcut, how to turn it off, and the functions on which it acts.
 SHORTCUTS: dict[str, tuple[Callable[[], Any], list[str]]] = {
-    "attribute": (lambda: mock.patch.object(fusion, "needs_attribute", lambda: False), _SMALL),
+    "attribute": (lambda: mock.patch.object(fusion, "needs_attribute", lambda *_: False), _SMALL),
     **{name: (_without(compiler._LIGHT, name), _SMALL) for name in compiler._LIGHT},
     **{name: (_without(compiler._ONE_CORE, name), _LARGE) for name in compiler._ONE_CORE},
     "sort": (_without(substitutes._RULES, "sort"), ["sort, n=8"]),
