@@ -51,7 +51,7 @@ def test_the_pool_counts_what_reverse_mode_keeps(monkeypatch):
         end = jax.lax.scan(lambda u, _: (jnp.sin(u) * x[0], None), jnp.ones(1000), length=2000)[0]
         return end.sum()
 
-    monkeypatch.setattr(run, "run_in_chunks", lambda _, __, ___, width, *rest: width)
+    monkeypatch.setattr(run, "run_on_cpu", lambda _, __, ___, width, *rest: width)
     width = minimize_batch(simulation, np.ones((32, 1)), engine="pool")
     gradient = jax.jit(jax.vmap(jax.grad(simulation))).lower(np.ones((width, 1))).compile()
     assert (
