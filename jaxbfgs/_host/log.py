@@ -20,7 +20,7 @@ def iteration(seen: Iteration, step: Any) -> str:
 
 def decision(log: Callable[[str], Any], run: Run) -> Run:
     """Write a decision once it has been carried out, and return the run without it."""
-    if run.phase != Phase.SEARCH or run.reviews.decision == Decision.NONE:
+    if int(run.phase) != Phase.SEARCH or int(run.reviews.decision) == Decision.NONE:
         return run
     log(f"decision: {REASONS[Decision(int(run.reviews.decision))]}")
     return run._replace(reviews=run.reviews._replace(decision=np.int32(Decision.NONE)))  # type: ignore[arg-type]
