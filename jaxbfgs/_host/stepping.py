@@ -100,10 +100,9 @@ def run_in_steps(
         while run.status < 0:
             nit, began = int(run.nit), time.perf_counter()
             # NumPy discards a Ctrl-C that comes while it inspects an enum, so compare Python's ints.
-            running = int(run.status) == RUNNING
-            if running and stages and int(run.phase) != Phase.SEARCH:
+            if run.status == RUNNING and stages and int(run.phase) != Phase.SEARCH:
                 run = call("answer", run)  # the steps may be compiled, and would copy the matrices
-            elif running:
+            elif run.status == RUNNING:
                 run = call("run_steps", run, np.int32(min(nit + length, NEVER)))
                 if callback is None and log is None and run.nit > nit:
                     pace = (time.perf_counter() - began + 1e-9) / (int(run.nit) - nit)
