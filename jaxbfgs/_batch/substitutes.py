@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxbfgs._batch import fusion
 from jaxbfgs._numerics import jacobi, sorting
-from jaxbfgs._numerics.arrays import as_int32, get_row, outer, put_row
+from jaxbfgs._numerics.arrays import FULL_SINGLE, as_int32, get_row, outer, put_row
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import (
     evaluate_equation,
@@ -79,7 +79,9 @@ def _product(equation: Any) -> Substitute | None:
     avals, result = [atom.aval for atom in equation.invars], equation.outvars[0].aval
     contracted, batched = equation.params["dimension_numbers"]
     terms = math.prod(avals[0].shape[axis] for axis in contracted[0])
-    is_plain = isinstance(equation.params["precision"], tuple | None)  # and names no algorithm
+    precision = equation.params["precision"]
+    is_single = precision is FULL_SINGLE and _has_types(equation, ["float32"])
+    is_plain = is_single or isinstance(precision, tuple | None)  # and names no other algorithm
     small = terms * result.size <= _MULTIPLICATIONS and terms < fusion.LARGE_REDUCTION
     if not (is_plain and small and _has_types(equation, _SUMMED)):
         return None

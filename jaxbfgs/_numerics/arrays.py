@@ -16,7 +16,8 @@ from jaxbfgs._numerics.devices import on_cpu
 Tree = TypeVar("Tree")
 Flag = Array | bool
 Scalar = Array | float
-
+# Products in all the digits of float32, also if the program is exported for a GPU.
+FULL_SINGLE = lax.DotAlgorithmPreset.F32_F32_F32
 
 # Up to this length a reduction is written out: each one costs a CPU call four allocations.
 _TINY = 4
@@ -32,11 +33,19 @@ def _parts(a: Array) -> tuple[Array, ...]:
     return jnp.unstack(a, axis=-1)
 
 
+def _full_precision(a: Array, b: Array) -> Any:
+    """On a CPU, JAX 0.12 takes HIGHEST to forbid any reordering of a sum, and so vector instructions."""
+    if on_cpu() and a.dtype == b.dtype == jnp.float64:
+        return lax.Precision.DEFAULT
+    single = on_cpu() and a.dtype == b.dtype == jnp.float32
+    return FULL_SINGLE if single else lax.Precision.HIGHEST
+
+
 def matmul(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision: the float32 default of accelerators ruins a secant update."""
     if b.shape == a.shape[-1:] and 0 < b.size <= _TINY and a.dtype == b.dtype:
         return functools.reduce(lax.add, map(lax.mul, _parts(a), _parts(b)))
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=_full_precision(a, b))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -180,4 +180,6 @@ def test_lock_step_lowers_for_cuda_in_full_precision(name):
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones((64, 2), np.float32))
     text = exported.mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products) and "callback" not in text
+    single = "lhs_precision_type = f32, rhs_precision_type = f32, accumulation_type = f32"
+    assert products and all("HIGHEST" in line or single in line for line in products)
+    assert "callback" not in text
