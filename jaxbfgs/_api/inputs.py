@@ -26,6 +26,13 @@ def as_budget(name: str, value: Any, least: int) -> Any:
     return as_array(value if is_traced(value) else np.minimum(value, UNLIMITED), np.int32)
 
 
+def as_flag(name: str, value: Any) -> Any:
+    """``value`` as an array of booleans. Anything else is refused, as ``"no"`` would be true."""
+    if (value if is_traced(value) else np.asarray(value)).dtype != bool:
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return as_array(value, bool)
+
+
 def as_tol(tol: Any, dtype: Any) -> Any:
     """``tol`` as an array of ``dtype``, after checking it."""
     require(lambda tol: (tol >= 0) & (tol < 1), "tol is relative, and must be in [0, 1)", tol=tol)

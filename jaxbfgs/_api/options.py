@@ -51,6 +51,10 @@ class Options(TypedDict, total=False):
     f_target: Annotated[Any, Option(None, "stop as soon as a feasible value is at most this.")]
     maxiter: Annotated[Any, Option(None, "the most iterations.")]
     maxfev: Annotated[Any, Option(None, "the most evaluations, the first included.")]
+    convex: Annotated[
+        Any,
+        Option(False, "your word that the problem is convex, which saves the search for a saddle."),
+    ]
     has_aux: Annotated[bool, Option(False, "whether ``fun`` returns ``(value, aux)``.")]
     hess_inv0: Annotated[Any, Option(None, "the first inverse Hessian, over the flattened x.")]
     history: Annotated[int | Record, Option(0, "how many iterations to record, or a `Record`.")]

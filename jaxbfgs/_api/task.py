@@ -129,6 +129,7 @@ def method_and_settings(layout: Layout, options: Options) -> tuple[Method, Setti
         target_margin=as_float(100 * default if tol is None else 0),
         maxiter=maxiter,
         maxfev=inputs.as_budget("maxfev", maxfev, 1),
+        convex=inputs.as_flag("convex", options["convex"]),
     )
     if isinstance(method, LBFGS):
         method = method.with_memory_for(maxiter)

@@ -60,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--f-target", type=float, help="stop a trial at this value")
     add("--maxiter", type=int, help="the most iterations in a trial")
     add("--maxfev", type=int, help="the most evaluations in a trial")
+    add("--convex", action="store_true", help="the problem is convex: do not search for a saddle")
     add("--float32", action="store_true", help="compute in float32 instead of float64")
     add(
         "--save",
@@ -161,9 +162,8 @@ def _trials(options: argparse.Namespace) -> None:
         )
     _use_cache(not options.no_cache)
     problem = _load_problem(options.problem, options.dim)
-    settings = {
-        name: getattr(options, name) for name in ("method", "tol", "f_target", "maxiter", "maxfev")
-    } | _constrained(problem, options)
+    names = "method", "tol", "f_target", "maxiter", "maxfev", "convex"
+    settings = {name: getattr(options, name) for name in names} | _constrained(problem, options)
 
     def run(trials: int, history: int = 0) -> tuple[Result, float]:
         began, key = time.perf_counter(), jax.random.key(options.seed)

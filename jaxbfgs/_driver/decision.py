@@ -64,6 +64,7 @@ def decide(task: Task, run: Run) -> Run:
         descended, stuck = flats.has_descended(run), evidence.stuck
         # A saddle rises in most directions. Only a run from one of them shows whether it leads back.
         curves = (max_abs(evidence.flats.edge) > 0) & evidence.is_new & ~descended
+        curves &= ~task.settings.convex
         settled = proved & ~descended & ~curves & may_evaluate(task, run.tally)
         gained = run.reviews.restarted - best.f > evidence.limits.resolution
         failures = jnp.where(stuck, jnp.where(gained, 0, failures + 1), failures)

@@ -2,7 +2,7 @@
 
 Each ray is searched until the value falls or rises. First come the flat coordinates: back toward
 the start, as the way onto a plateau is also a way off it, and then either way. Last is a direction
-that no sample has a slope in, either way.
+that no sample has a slope in, either way, unless the function is convex.
 """
 
 import jax.numpy as jnp
@@ -50,10 +50,11 @@ def unsearched(task: Task, run: Run) -> Flats:
     return Flats(flat & free, free, zero, as_int32(0), as_int32(0), every, zero)
 
 
-def is_doubtful(run: Run) -> Array:
+def is_doubtful(task: Task, run: Run) -> Array:
     """Whether a certificate may rest on gradients that are zero in some direction."""
     evidence, flat = run.evidence, run.evidence.flats.flat
-    return evidence.proved & ((evidence.attempt.combined <= flat.size) | jnp.any(flat))
+    may_be_saddle = (evidence.attempt.combined <= flat.size) & ~task.settings.convex
+    return evidence.proved & (may_be_saddle | jnp.any(flat))
 
 
 def has_descended(run: Run) -> Array:
@@ -64,9 +65,10 @@ def has_descended(run: Run) -> Array:
 def measure(task: Task, run: Run) -> Run:
     """Find the metric, which a restart needs too, and the unexplored direction."""
     evidence, active = run.evidence, run.phase == Phase.METRIC
-    limits, doubtful = evidence.limits, active & is_doubtful(run)
+    limits, doubtful = evidence.limits, active & is_doubtful(task, run)
     W = metric.whitening(task, run.samples, limits, every=active & evidence.stuck, low=doubtful)
-    unexplored = metric.unexplored(limits, W, evidence.flats.free, run.tally.nfev)
+    free = evidence.flats.free & ~task.settings.convex
+    unexplored = metric.unexplored(limits, W, free, run.tally.nfev)
     run = run.noting(whitening=W, flats=evidence.flats._replace(unexplored=unexplored))
     return run.next((doubtful, enter(Phase.NEXT_FLAT)), otherwise=enter(Phase.DECIDE))
 

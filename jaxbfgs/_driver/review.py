@@ -134,5 +134,5 @@ def assess(task: Task, run: Run) -> Run:
         return run.next(otherwise=enter(Phase.DECIDE))
     run = run.noting(flats=flats.unsearched(task, run))
     may_restart = stuck | proved & (flats.has_descended(run) | ~may_evaluate(task, run.tally))
-    needs_metric = may_restart | flats.is_doubtful(run)
+    needs_metric = may_restart | flats.is_doubtful(task, run)
     return run.next((needs_metric, enter(Phase.METRIC)), otherwise=enter(Phase.DECIDE))

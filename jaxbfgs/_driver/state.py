@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     target_margin: Array  # the test waits while f_target is within this relative distance
     maxiter: Array
     maxfev: Array
+    convex: Array  # the user's word that there is no saddle to leave
 
 
 def default_tol(eps: float) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbfgs import Bounds, Status, minimize, problems
+from jaxbfgs import Bounds, Status, minimize, minimize_batch, problems
 from jaxbfgs._driver.decision import REASONS, Decision
 
 BY_LINE = {f"decision: {reason}": decision for decision, reason in REASONS.items()}
@@ -74,6 +74,26 @@ def test_a_saddle_is_left_by_a_run_from_beside_it():
     result, made, _ = logged(fun, [0.0, 0.0])
     assert made[0] == Decision.CONFIRM and result.success
     assert result.fun == pytest.approx(-0.25, abs=1e-8)
+
+
+def test_a_convex_function_needs_no_run_from_beside_the_answer():
+    def fun(x):  # by symmetry the run stays in a plane
+        return jnp.linalg.norm(x[::2]) + x @ x
+
+    start = np.random.default_rng(0).normal(size=16)
+    (usual, before, _), (result, made, _) = logged(fun, start), logged(fun, start, convex=True)
+    assert Decision.CONFIRM in before and Decision.CONFIRM not in made
+    assert result.success and result.fun < 1e-8 and result.nfev < usual.nfev
+
+
+def test_the_word_that_a_function_is_convex_is_taken_for_each_trial():
+    def fun(x):
+        return 1e4 * (x[0] + x[1]) ** 2 - (x[0] - x[1]) ** 2 + (x[0] - x[1]) ** 4
+
+    results = minimize_batch(fun, np.zeros((2, 2)), convex=np.array([True, False]))
+    np.testing.assert_allclose(results.fun, [0, -0.25], atol=1e-8)
+    with pytest.raises(TypeError, match="convex must be True or False; got 'no'"):
+        minimize(fun, [0.0, 0.0], convex="no")
 
 
 def test_a_plateau_is_left_from_the_lower_point():

@@ -182,12 +182,13 @@ def test_a_late_cast_does_not_excuse_a_hidden_slope():
 
 
 @pytest.mark.parametrize("precision", [raw_data.FLOAT64, raw_data.FLOAT32], ids=["64", "32"])
+@pytest.mark.parametrize("convex", [False, True])
 @settings(max_examples=3)
 @given(st.integers(0, 2**32 - 1))
-def test_raw_fits_match_independent_solvers(precision, seed):
+def test_raw_fits_match_independent_solvers(precision, convex, seed):
     fits = raw_data.generate(seed, 100, 4, precision)
     results = minimize_batch(
-        raw_data.loss, np.zeros((100, 4), precision.dtype), tuple(fits), in_axes=0
+        raw_data.loss, np.zeros((100, 4), precision.dtype), tuple(fits), in_axes=0, convex=convex
     )
     gaps, success = raw_data.gaps(fits, results.x, raw_data.optima(fits)), np.array(results.success)
     solved = np.abs(gaps) < precision.solved
