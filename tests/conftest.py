@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxbfgs._batch import chunks
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -94,3 +96,16 @@ def release_executables():
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 15_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """How many trials take their steps at once, for each batch that runs in stages."""
+    seen, stages_for = [], chunks.stages_for
+
+    def record(*args):
+        seen.append((stages := stages_for(*args)).lanes)
+        return stages
+
+    monkeypatch.setattr(chunks, "stages_for", record)
+    return seen

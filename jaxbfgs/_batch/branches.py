@@ -49,7 +49,7 @@ def _defined(branch: Any) -> list[bool]:
     return [id(atom) not in empty for atom in jaxpr.outvars]
 
 
-def _runs_once(equation: Any) -> bool:
+def runs_once(equation: Any) -> bool:
     """Whether this is a loop of `once_if`: it tests its first carry, which its body clears."""
     if equation.primitive.name != "while":
         return False
@@ -60,7 +60,7 @@ def _runs_once(equation: Any) -> bool:
 
 def _is_branch(equation: Any) -> bool:
     is_cond = equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
-    return is_cond or _runs_once(equation)
+    return is_cond or runs_once(equation)
 
 
 def for_lanes(function: Callable[..., Any], selects: bool = True) -> Callable[..., Any]:
@@ -96,7 +96,7 @@ def for_lanes(function: Callable[..., Any], selects: bool = True) -> Callable[..
 
     def apply(equation: Any, *inputs: Any) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
-        if selects and _runs_once(equation) and _is_cheap(params["body_jaxpr"]):
+        if selects and runs_once(equation) and _is_cheap(params["body_jaxpr"]):
             _, fixed, carry = split_loop(equation, inputs)
             return select(carry[0], run(params["body_jaxpr"], [*fixed, *carry]), list(carry))
         if name == "cond" and _is_branch(equation):

@@ -94,18 +94,23 @@ def run_on_cpu(
     width: int,
     trial_bytes: int,
     progress: bool | None,
-    fused: bool,
+    engine: str,
 ) -> Any:
     """All trials. The size of the batch never causes a compilation.
 
-    A program runs in stages if it has any, unless it is to be ``fused`` into one kernel. So is a
+    A program runs in stages if it has any, unless it is to be fused into one kernel. So is a
     pool, whose few lanes would not pay for the calls.
     """
     size = capacity = max(min(_CHUNK_BYTES // trial_bytes, _REFILLS * width or 1024), width, 1)
     source = _Chunks(batch, trials, capacity)
-    may_stage = not (fused or width) and isinstance(program, StagedProgram) and jaxprs_replay()
-    if may_stage and (stages := stages_for(program, source.signature)).pay:
-        stages.prepare()
+    least = 1
+    if (
+        isinstance(program, StagedProgram)
+        and not (engine == "fused" or width)
+        and jaxprs_replay()
+        and (stages := stages_for(program, source.signature, engine == "auto")).pay
+    ):
+        least = min(stages.lanes, capacity)
         outputs = _outputs(shapes := stages.result, trials, skip=0)
 
         def work(chunks: Iterator[range]) -> None:
@@ -127,8 +132,9 @@ def run_on_cpu(
     # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
     # Small ones leave lanes idle as they drain, and large ones cores: take the geometric mean.
     if width:
-        size = min(width * max(math.isqrt(trials // width), 1), capacity)
-    _in_threads(work, trials, size, min(threads.cores(), trials), bool(width), progress)
+        least = size = min(width * max(math.isqrt(trials // width), 1), capacity)
+    workers = min(threads.cores(), -(-trials // least))
+    _in_threads(work, trials, least, size, workers, progress)
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.device_put(outputs))
 
 
@@ -147,7 +153,7 @@ def run_on_accelerator(
         for chunk in chunks:
             parts.append(jax.block_until_ready(kernel(source.inputs(chunk), np.int32(len(chunk)))))
 
-    _in_threads(work, trials, capacity, 1, True, progress)
+    _in_threads(work, trials, capacity, capacity, 1, progress)
     with unchecked_nans():
         return _joined(parts, trials)
 

@@ -27,19 +27,19 @@ _SMALL_MATRIX = 512
 _ONE_CORE = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compile with options that suit long scalar loops on a CPU, if XLA still knows them."""
+def compile_lowered(lowered: Any, options: dict[str, Any], required: Any = None) -> Any:
+    """Compile with the ``required`` options, and on a CPU with the others if XLA still knows them."""
 
     def build() -> Any:
         if on_cpu() and not jax.config.read("jax_disable_most_optimizations"):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(options)
-        return lowered.compile()
+                return lowered.compile(options | (required or {}))
+        return lowered.compile(required)
 
     if not disk.keeps_all.is_set():
         return build()
     types = jax.tree.leaves((lowered.in_avals, lowered.out_info))
-    return disk.stored(repr((options, types, lowered.as_text())), build, lowered)
+    return disk.stored(repr((options, required, types, lowered.as_text())), build, lowered)
 
 
 class Kernel:

@@ -86,6 +86,14 @@ class Program:
 class StagedProgram(Program):
     """One whose pause has phases that need no evaluation, so that the host can schedule them apart."""
 
+    def step(self, task: Any, state: Any, live: Array, brief: bool | None = None) -> Any:
+        """A step is shorter if told whether it is ``brief``, as it is in every phase but the first."""
+        raise NotImplementedError
+
+    def suits_lanes(self, task: Any) -> bool:
+        """Whether the steps are small enough for a CPU to gain from vectors across the trials."""
+        raise NotImplementedError
+
     def handle_pause(self, task: Any, state: Any, live: Any, phases: Any = None) -> Any:
         """Attend to a PAUSED trial, for as long as it is in one of these ``phases``, or in any."""
         raise NotImplementedError

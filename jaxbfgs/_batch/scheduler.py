@@ -50,7 +50,7 @@ class Scheduler:
         """
         taken = 0
         while taken < len(chunk) or self.new.any():
-            room = max(int(_SECONDS * self.finished / (self.seconds or 1)), 1)
+            room = max(int(_SECONDS * self.finished / (self.seconds or 1)), self.stages.lanes)
             vacant = np.flatnonzero(self.waits == VACANT)
             most = min(len(chunk) - taken, max(room - (len(self.waits) - len(vacant)), 0))
             if len(vacant := vacant[:most]):

@@ -17,8 +17,11 @@ import numpy as np
 
 from jaxbfgs._batch import disk, memory
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
+from jaxbfgs._batch.lanes import LANES, Lanes
 from jaxbfgs._batch.program import RUNNING, Batch, PerTrial, Stage, StagedProgram
-from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, Columns, Visit, code_of
+from jaxbfgs._batch.scalars import Unsuitable
+from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, Columns, InTurn, Visit, code_of
+from jaxbfgs._batch.vector_loop import has_vector_loops
 from jaxbfgs._numerics.arrays import long_loop, select
 from jaxbfgs._numerics.caches import cached
 from jaxbfgs._objective.function import parts_of
@@ -87,6 +90,14 @@ def _run(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) 
     return long_loop(lambda state: state.status == RUNNING, round_, state)
 
 
+def _step(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) -> Any:
+    """One step, and the moves of these ``phases``. It is a brief one unless they hold the first."""
+    live = code != VACANT
+    if brief := 0 not in phases:
+        state = select(code == BEGIN, program.begin(task, state), state)
+    return program.handle_pause(task, program.step(task, state, live, brief), live, phases)
+
+
 def _is_ours(tree: Any) -> bool:
     """Whether every class in the structure ``tree`` is covered by our source, and so by its name."""
     module = "builtins" if tree.node_data() is None else tree.node_data()[0].__module__
@@ -106,8 +117,8 @@ def _executable(
 ) -> _Executable:
     batch, finishes = examples_of(signature), not stage.phases
     bound = partial(_finish, program) if finishes else partial(move, program, stage.phases)
-    visit = partial(Visit, bound, batch, columns, stage.phases)
     evaluates = bool(parts_of(batch.tree.unflatten(batch.roles))[0])
+    visit = partial(Lanes if move is _step else InTurn, bound, batch, columns, stage.phases)
     # A description tells nothing of the code in a user's class, or behind an address.
     key = None if evaluates else repr((program, stage, signature, columns))
     describes = key and plain and _is_ours(batch.tree) and " at 0x" not in key
@@ -143,10 +154,11 @@ class Stages:
     Attributes:
         pay: whether they suit the problem better than one kernel does.
         slots: how many trials a table can hold.
+        lanes: how many take their steps at once.
         given: the shapes of the batch's given leaves, as the stages take them.
     """
 
-    def __init__(self, program: StagedProgram, signature: Signature) -> None:
+    def __init__(self, program: StagedProgram, signature: Signature, in_lanes: bool) -> None:
         # Each leaf is replaced by its number, so that a stage's view of the task tells which it takes.
         batch = examples_of(signature)
         numbered = dataclasses.replace(batch, shared=list(range(len(batch.shared))))
@@ -163,7 +175,12 @@ class Stages:
             fits = memory.size_of(leaf) // len(leaf) * slots <= _TABLE_BYTES
             return (slots if fits else min(slots, len(leaf)),)
 
-        stages = program.stages(task)
+        stages, moves = program.stages(task), {0: _run}
+        self.lanes = LANES if in_lanes and program.suits_lanes(task) and has_vector_loops() else 1
+        if self.lanes > 1:  # then the brief steps have a stage of their own
+            steps, moves = stages[0], {0: _step, len(stages): _step}
+            stages[0] = steps._replace(phases=steps.phases[:1])
+            stages.append(steps._replace(phases=steps.phases[1:]))
         one = shapes(Batch.of(stages[1].task), lambda _: ())
         self.columns, common, self.result = _shapes(program, signature_of(one.task(one.given)))
         slots = len(self.columns.arrays[0])
@@ -172,13 +189,14 @@ class Stages:
         self.slots = min(slots, *map(len, self.given))
         self.calls = []
         # The number of the stage for each code. The negative ones count from the end.
-        self.call_of = np.zeros(code_of(max(max(s.phases, default=0) for s in stages) + 3, 0), int)
-        self.call_of[[FINISH, VACANT]] = 1, len(stages)
+        codes = code_of(max(max(s.phases, default=0) for s in stages) + 3, 0)
+        self.call_of = np.full(codes, max(moves))
+        self.call_of[[code_of(0, True), FINISH, VACANT]] = 0, 1, len(stages)
         for number, stage in enumerate(stages):
             part, columns = Batch.of(stage.task), common if stage.common else self.columns
             executable = _executable(
                 type(program)() if stage.common else program,
-                _attend if number else _run,
+                moves.get(number, _attend),
                 stage._replace(task=None),
                 signature_of(shapes(part, rows)),
                 columns,
@@ -189,11 +207,18 @@ class Stages:
             )
             self.call_of[[code_of(phase, 0) for phase in stage.phases]] = number
 
-    def prepare(self) -> None:
+    def prepared(self) -> "Stages":
         """Compile or load, side by side, what nearly every batch needs and what holds the objective."""
         calls = [call for call in self.calls if call.stage.usual or call.executable.evaluates]
-        for future in [call.executable.start() for call in calls]:
+        for future in [call.executable.start() for call in calls if self.pay]:
             future.result()
+        return self
 
 
-stages_for: Callable[[Any, Signature], Stages] = cached(Stages)
+@cached
+def stages_for(program: StagedProgram, signature: Signature, in_lanes: bool) -> Stages:
+    """The stages, ready to run if they pay. The steps are taken ``in_lanes`` only where they can be."""
+    if in_lanes:
+        with contextlib.suppress(Unsuitable, jax.errors.JaxRuntimeError):
+            return Stages(program, signature, True).prepared()
+    return Stages(program, signature, False).prepared()

@@ -82,7 +82,7 @@ def _store(leaves: list[Array], start: int, row: Any, array: Array) -> Array:
     return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
 
 
-class _InTurn:
+class _Chain:
     """Accesses to large arrays, each in a loop of one round that waits for the one before.
 
     JAX 0.12 dispatches each operation on its own, at three times the cost, in a loop that has two
@@ -121,7 +121,7 @@ class Visit:
     """A move of some slots, traced for these shapes.
 
     The move maps a task, a state and what that waits for to a state, or to a result if it has no
-    ``phases``. Where these allow, a slot's `Bulk` stays in the table, and the move sees another's.
+    ``phases``.
     """
 
     def __init__(
@@ -134,7 +134,7 @@ class Visit:
             moved = move(part.task(own), columns.tree.unflatten(leaves), code)
             if not phases:
                 return leaves, jax.tree.leaves(moved), as_int32(VACANT)
-            return jax.tree.leaves(moved), [], _waits_for(moved)
+            return jax.tree.leaves(moved), [], jnp.where(code == VACANT, code, _waits_for(moved))
 
         def like(array: Any, shape: tuple[int, ...]) -> Any:
             return jax.ShapeDtypeStruct(shape, array.dtype, weak_type=array.weak_type)
@@ -156,9 +156,6 @@ class Visit:
 
         results = [jax.ShapeDtypeStruct((slots, *a.shape), a.dtype) for a in results]
         self.examples = list(columns.arrays), results, plan, batch.shared, batch.given
-        examples = self._split(*self.examples)
-        function = with_substitutes(self._in_turn, *examples)
-        self.kernel = Kernel(function, *examples, one_core=True, is_stage=True)
 
     def compile(self) -> Any:
         """The executable, from ``(arrays, results, plan, shared, given)`` to the first three anew.
@@ -166,7 +163,22 @@ class Visit:
         It takes over the memory of arrays and results. Each column of the ``plan`` holds a slot and
         what it waits for, up to the first that is VACANT. The results are in that order.
         """
+        raise NotImplementedError
 
+
+class InTurn(Visit):
+    """A visit to one slot after another.
+
+    Where the phases allow, a slot's `Bulk` stays in the table, and the move sees another's.
+    """
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        examples = self._split(*self.examples)
+        function = with_substitutes(self._in_turn, *examples)
+        self.kernel = Kernel(function, *examples, one_core=True, is_stage=True)
+
+    def compile(self) -> Any:
         def around(kernel: Callable[..., Any]) -> Any:
             def whole(arrays: list[Array], *rest: Any) -> Any:
                 table, results, plan = kernel(*self._split(arrays, *rest))
@@ -206,7 +218,7 @@ class Visit:
         def visit(carry: Any) -> Any:
             index, (table, results, plan), (rows, matrices, own) = carry
             slot, code = entry(plan, index)
-            arrays, in_turn = others | table, _InTurn(code)
+            arrays, in_turn = others | table, _Chain(code)
             rows = {k: in_turn(partial(_load, arrays[k], whole[k], slot), rows[k]) for k in rows}
             own = [
                 in_turn(partial(_row, leaf, slot), last) if taken else last

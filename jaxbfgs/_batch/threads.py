@@ -48,28 +48,28 @@ class _Queue:
 def for_each_chunk(
     work: Callable[[Iterator[range]], None],
     trials: int,
-    capacity: int,
+    least: int,
+    most: int,
     workers: int,
-    fixed: bool,
     progress: bool | None,
 ) -> None:
-    """Call ``work`` in each thread, on ranges of at most ``capacity`` that cover ``range(trials)``.
+    """Call ``work`` in each thread, on ranges that cover ``range(trials)``.
 
-    Unless ``fixed``, the ranges are sized to take a tenth of a second and to end together. The
-    calling thread only waits, so Ctrl-C reaches it at once, and no further chunk is begun.
+    Between the ``least`` and the ``most``, they are sized to take a tenth of a second and to end
+    together. The calling thread only waits, so Ctrl-C reaches it at once, and no further chunk is begun.
     """
     queue = _Queue(trials)
 
     def chunks() -> Iterator[range]:
-        chunk = queue.take(capacity if fixed else 1, 0)
+        chunk = queue.take(least, 0)
         while chunk:
             began = time.perf_counter()
             yield chunk
             pace = (time.perf_counter() - began) / len(chunk)
             # Near the end, split what is left, but not into chunks that are all overhead.
             share = max((trials - queue.taken) / (2 * workers), SLICE_SECONDS / 50 / pace)
-            size = min(SLICE_SECONDS / pace, 32 * len(chunk), share, capacity)
-            chunk = queue.take(capacity if fixed else max(int(size), 1), len(chunk))
+            size = min(SLICE_SECONDS / pace, 32 * len(chunk), share, most)
+            chunk = queue.take(max(int(size), least), len(chunk))
 
     bar = progress_bar(progress, trials, "trial")
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxbfgs")

@@ -71,9 +71,13 @@ def wants_evaluation(task: Task, run: Run) -> Array:
     return (run.status == RUNNING) & (searching | (run.phase != Phase.SEARCH))
 
 
-def evaluate(task: Task, run: Run, active: Flag) -> Run:
-    """Evaluate for the phase whose turn it is, count that, and hand it the point, if ``active``."""
-    tally, asked = run.tally, run.phase != Phase.SEARCH
+def evaluate(task: Task, run: Run, active: Flag, is_request: bool | None = None) -> Run:
+    """Evaluate for the phase whose turn it is, count that, and hand it the point, if ``active``.
+
+    A caller that knows whether it ``is_request`` of a phase, and not the method's, saves the other half.
+    """
+    tally, asked = run.tally, run.phase != Phase.SEARCH if is_request is None else is_request
+    searching = run.phase == Phase.SEARCH if is_request is None else not is_request
     trial = Request(*task.solver.trial(run.state), jnp.zeros_like(tally.lowest))
     x, direction, margin = select(asked, run.request, trial)
     point, aux = task.objective.evaluate(x, direction, tie_key(task, tally.nfev))
@@ -88,9 +92,9 @@ def evaluate(task: Task, run: Run, active: Flag) -> Run:
     lowest, nfev = jnp.where(lower, point.f, tally.lowest), tally.nfev + as_int32(active)
     return run._replace(
         status=jnp.where(both(active, asked), PAUSED, run.status),
-        state=select(both(active, ~asked), task.solver.observe(run.state, point), run.state),
+        state=select(both(active, searching), task.solver.observe(run.state, point), run.state),
         tally=Tally(best, aux, lowest, tally.stop_value, nfev, log, notes),
-        answer=select(active, point, run.answer),
+        answer=select(is_request is not False and active, point, run.answer),
     )
 
 

@@ -28,6 +28,9 @@ _PROOF = Phase.SETTLE, Phase.BEYOND, Phase.GATHER, Phase.COMBINE, Phase.ASSESS, 
 _FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE, Phase.STEP_OFF
 # The papers' algorithms, which have no safeguards, never enter these.
 _SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, Phase.STEP_OFF, Phase.RESTART
+# In lock-step each evaluation pays for an update of the matrix, which with more unknowns costs what
+# vector instructions across the trials gain. JAX 0.12 takes twice as long to compile the alternative.
+_LANE_UNKNOWNS = 8 if jax.__version_info__ >= (0, 12) else 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +74,9 @@ class Driver(StagedProgram):
             Stage((Phase.PROBE,), bare, common=True),
             *[Stage((Phase.RESTART,), own)] * task.method.safeguards,
         ]
+
+    def suits_lanes(self, task: Task) -> bool:
+        return bool(task.objective.layout.size <= _LANE_UNKNOWNS)
 
     def sections(self) -> list[tuple[int, ...]]:
         # Each but the first begins with work on matrices, which costs as much for one lane as for all.
@@ -118,10 +124,12 @@ class Driver(StagedProgram):
     def _start(self, task: Task, run: Run) -> Run:
         return self.start_at(task, run.answer, run.tally.aux)._replace(evidence=run.evidence)
 
-    def step(self, task: Task, run: Run, live: Array) -> Run:
+    def step(self, task: Task, run: Run, live: Array, brief: bool | None = None) -> Run:
         running, searching = live & (run.status == RUNNING), run.phase == Phase.SEARCH
+        if brief:
+            return iteration.evaluate(task, run, running, is_request=True)
         wanted = task.solver.wants_trial(run.state) | ~searching
-        run = iteration.evaluate(task, run, running & wanted)
+        run = iteration.evaluate(task, run, running & wanted, is_request=brief)
         return iteration.advance(task, run, running & searching)
 
     def is_brief(self, run: Run) -> Array:

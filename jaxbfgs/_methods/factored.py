@@ -63,7 +63,10 @@ class FactoredBFGS(_Factored):
         share = jnp.sqrt(pair.t / py / dot(before, before))
         Tq = jnp.where(usable & (share < jnp.inf), root / py * (Tg - before) + share * before, 0)
         after = select(pair.ended, root * Tg - dot(p, g) * Tq, before)
-        return _with_line(root * T - outer(Tq, p), after, point)
+        # An idle lane keeps its T even if p is not finite.
+        return _with_line(
+            root * T - outer(Tq, select(pair.ended, p, jnp.zeros_like(p))), after, point
+        )
 
     def hess_inv(self, state: State) -> Array:
         return product(state.model.T.T, state.model.T)

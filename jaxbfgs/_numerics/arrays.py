@@ -119,15 +119,17 @@ def is_finite(v: Array) -> Array:
     return max_abs(v) < jnp.inf
 
 
-def both(a: Flag, b: Array) -> Array:
-    """``a & b``, free when ``a`` is the constant True."""
+def both(a: Flag, b: Any) -> Any:
+    """``a & b``, free when either is a constant."""
+    if isinstance(b, bool):
+        return b and a
     return b if a is True else a & b
 
 
 def select(flag: Flag, chosen: Tree, other: Tree) -> Tree:
     """``chosen if flag else other`` over a pytree. Leaves common to both cost nothing."""
-    if flag is True:
-        return chosen
+    if isinstance(flag, bool):
+        return chosen if flag else other
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
 
 

@@ -145,8 +145,8 @@ def test_the_call_overrides_the_environment_which_overrides_the_default(folder, 
 BATCH = """
 import hashlib, jax, jax.numpy as jnp, numpy as np, jaxbfgs
 from jaxbfgs._batch.table import Visit
-compiled, compile_ = [], Visit.compile
-Visit.compile = lambda self: compiled.append(1) or compile_(self)
+compiled, trace = [], Visit.__init__
+Visit.__init__ = lambda self, *parts: compiled.append(1) or trace(self, *parts)
 starts = np.random.default_rng(0).normal(size=(50, 3))
 results = jaxbfgs.minimize_batch(lambda x: jnp.abs(x[0] - x[1]) + x[1:] @ x[1:], starts)
 assert results.success.all()
@@ -163,7 +163,7 @@ def test_processes_that_share_a_cache_get_the_bits_of_one_that_has_none(python, 
 
     found = outcomes(tmp_path, tmp_path) + outcomes(tmp_path, "off")
     assert len({bits for bits, _ in found}) == 1
-    assert int(found[2][1]) == 1 < int(found[3][1])  # only the stage that holds the objective
+    assert int(found[2][1]) == 2 < int(found[3][1])  # only the stages that hold the objective
 
 
 WITH_JAXS = """

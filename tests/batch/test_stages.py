@@ -1,5 +1,7 @@
 """An eager batch in stages: what is compiled, and that a trial owes nothing to its slot."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,14 +40,18 @@ def built(monkeypatch):
     return seen
 
 
-def test_a_stage_is_compiled_when_first_needed_and_serves_every_function(built):
-    assert np.all(minimize_batch(sharp, STARTS, f_target=1e-3).success)
+@pytest.mark.parametrize(
+    ("engine", "evaluating"), [("sequence", [Phase.SEARCH]), ("auto", [Phase.SEARCH, Phase.CHECK])]
+)
+def test_a_stage_is_compiled_when_first_needed_and_serves_every_function(built, engine, evaluating):
+    solve = functools.partial(minimize_batch, x0=STARTS, engine=engine)
+    assert np.all(solve(sharp, f_target=1e-3).success)
     assert not {Phase.PROBE, Phase.METRIC, Phase.RESTART} & {p for each in built for p in each}
-    assert np.max(minimize_batch(mixed, STARTS).fun) < 1e-7
+    assert np.max(solve(mixed).fun) < 1e-7
     assert {p for each in built for p in each} == set(Phase)
     built.clear()
-    assert np.max(minimize_batch(lambda x: jnp.linalg.norm(x[:2]) + x @ x, STARTS).fun) < 1e-8
-    assert [each[0] for each in built] == [Phase.SEARCH]
+    assert np.max(solve(lambda x: jnp.linalg.norm(x[:2]) + x @ x).fun) < 1e-8
+    assert [each[0] for each in built] == evaluating
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "shor"])
@@ -109,4 +115,5 @@ def test_slow_trials_are_not_all_begun_at_once(monkeypatch):
         "_call",
         lambda s: most.append(np.sum(s.waits != table.VACANT)) or call(s),
     )
-    assert np.max(minimize_batch(mixed, 0 * STARTS).fun) < 1e-7 and max(most) == 1
+    assert np.max(minimize_batch(mixed, 0 * STARTS, engine="sequence").fun) < 1e-7
+    assert max(most) == 1

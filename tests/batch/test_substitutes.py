@@ -10,7 +10,7 @@ from jax import lax
 
 import jaxbfgs
 from jaxbfgs._batch import fusion, kernels, substitutes
-from jaxbfgs._batch.table import Visit
+from jaxbfgs._batch.table import InTurn
 from jaxbfgs._numerics import jacobi
 
 pytestmark = pytest.mark.core
@@ -178,8 +178,8 @@ def test_a_long_program_stays_as_separate_operations(sorts, fused, monkeypatch):
 
 
 def test_a_batch_with_all_of_them_is_one_kernel_and_finds_the_minimum(monkeypatch, capfd):
-    made, compile_ = [], Visit.compile
-    monkeypatch.setattr(Visit, "compile", lambda self: made.append(compile_(self)) or made[-1])
+    made, compile_ = [], InTurn.compile
+    monkeypatch.setattr(InTurn, "compile", lambda self: made.append(compile_(self)) or made[-1])
 
     def fun(x):
         largest = jnp.linalg.eigvalsh(x[np.array([[0, 1], [1, 0]])] * np.array([[1, 1], [1, -1]]))
