@@ -1,4 +1,4 @@
-"""The two batch engines on each benchmark problem, the automatic choice, and the cost of one call."""
+"""The batch engines on each benchmark problem, the automatic choice, and the cost of one call."""
 
 import functools
 from typing import Any
@@ -10,15 +10,19 @@ import optimistix
 
 import jaxbfgs
 from benchmarks.common import machine, race, table
-from benchmarks.peers import own_job
 from benchmarks.suites import SUITE
 from jaxbfgs import problems
-from jaxbfgs._batch.program import Batch
+
+
+def _chebyshev(x: Any) -> Any:
+    """Every trial uses up its budget, so a few of them are the worst case for lanes."""
+    return (x[0] - 1) ** 2 / 4 + jnp.abs(x[1:] - 2 * x[:-1] ** 2 + 1).sum()
 
 
 def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[str, Any]]]:
     """The function, the starts and the options of each problem."""
     cases = {name: (fun, (2000, n), {}) for name, (fun, n) in SUITE.items()}
+    cases["Nesterov's Chebyshev-Rosenbrock, n=5"] = _chebyshev, (2, 5), {}
     fit, eigenvalues = problems.l1_regression(), problems.eigenvalue_product(size=4)
     cases["L1 fit, shared 200 x 10"] = fit.fun, (2000, 10), {"args": fit.args}
     for m, n, trials, maxiter in ((3000, 10, 512, None), (100_000, 30, 64, 15)):
@@ -30,28 +34,18 @@ def _cases(rng: np.random.Generator) -> dict[str, tuple[Any, np.ndarray, dict[st
     return {name: (fun, rng.normal(size=size), rest) for name, (fun, size, rest) in cases.items()}
 
 
-def _automatic_engine(fun: Any, x0: np.ndarray, args: tuple[Any, ...]) -> str:
-    """The engine that ``"auto"`` picks when all trials share ``args``."""
-    job = own_job(fun, x0, args)
-    return "pool" if job.width("auto", Batch.of(job.task)) else "sequence"
-
-
 def engines() -> str:
-    """A table of the times of both engines, and of the one that ``"auto"`` picks."""
-    rows = []
+    """A table of the times of each engine, and of what ``"auto"`` picks."""
+    rows, engines = [], ("sequence", "pool", "auto")
     for name, (fun, starts, options) in _cases(np.random.default_rng(0)).items():
         solve = functools.partial(jaxbfgs.minimize_batch, fun, starts, progress=False, **options)
-        runs = {engine: functools.partial(solve, engine=engine) for engine in ("sequence", "pool")}
+        runs = {engine: functools.partial(solve, engine=engine) for engine in engines}
         for engine in runs:
             jaxbfgs.minimize_batch(fun, starts[:1], engine=engine, **options | {"maxiter": 0})
         times = {engine: seconds for engine, (_, seconds) in race(runs, 7).items()}
-        picked = _automatic_engine(fun, starts[0], options.get("args", ()))
         cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
-        ratio = times[picked] / min(times.values())
-        rows.append([name, f"{len(starts):,}", *cells, picked, f"{ratio:.2f}"])
-    return table(
-        ["problem", "trials", "sequence, ms", "pool, ms", "auto", "auto over the better"], rows
-    )
+        rows.append([name, f"{len(starts):,}", *cells])
+    return table(["problem", "trials", *(f"{engine}, ms" for engine in engines)], rows)
 
 
 def one_call() -> str:

@@ -19,6 +19,8 @@ _LOOPED = 200  # the trials of a workload that its peer solves
 TARGET, DEFAULT = "jaxbfgs, f_target=1e-10", "jaxbfgs, default options"
 VMAP, BEST, C = "optimistix, jit(vmap)", "optimistix, best of lax.map", "C yardstick, one core"
 BLOCKS, FUSED = "optimistix, in blocks", 'jaxbfgs, engine="fused"'
+SEQUENCE, CONVEX = 'jaxbfgs, engine="sequence"', "jaxbfgs, convex=True where it is true"
+_CONVEX = [SUITE[name][0] for name in ("tilted norm, n=8", "partly smooth, n=32")]
 
 
 class Timing(NamedTuple):
@@ -45,6 +47,8 @@ def contest(fun: Any, starts: np.ndarray, yardstick: Any, quick: bool) -> dict[s
     optimistix = peers.optimistix_bfgs(fun)
     # Each solver runs on one in so many of the starts, and its time is scaled up.
     solvers = {TARGET: (functools.partial(ours, f_target=F_TARGET), 1), DEFAULT: (ours, 1)}
+    solvers[CONVEX] = functools.partial(ours, convex=fun in _CONVEX), 1
+    solvers[SEQUENCE] = functools.partial(ours, engine="sequence"), 1
     solvers[FUSED] = functools.partial(ours, engine="fused"), 1
     if yardstick:
         solvers[C] = yardstick, 1
@@ -90,6 +94,7 @@ def report(suite: Suite, contests: list[dict[str, Timing]]) -> str:
             c[VMAP].seconds / c[DEFAULT].seconds
         ),
         "speed over jit(vmap(optimistix)), fused": lambda c: c[VMAP].seconds / c[FUSED].seconds,
+        "speed over the sequence, defaults": lambda c: c[SEQUENCE].seconds / c[DEFAULT].seconds,
         "time at defaults over f_target": lambda c: c[DEFAULT].seconds / c[TARGET].seconds,
         "solved per second over optimistix at its best, f_target": (
             lambda c: rate(c[TARGET]) / rate(c[BEST])

@@ -72,7 +72,8 @@ class Scheduling(TypedDict, total=False):
         Option(
             "auto",
             '``"sequence"`` for one trial after another, ``"pool"`` for lock-step, ``"fused"`` for a '
-            "sequence that compiles longer and then runs faster.",
+            'sequence that compiles longer and then runs faster. ``"auto"`` may also take the steps of '
+            "small trials in vectors.",
         ),
     ]
     mesh: Annotated[Mesh | None, Option(None, "the devices over which to spread the trials.")]

@@ -99,7 +99,8 @@ def run_on_cpu(
     """All trials. The size of the batch never causes a compilation.
 
     A program runs in stages if it has any, unless it is to be fused into one kernel. So is a
-    pool, whose few lanes would not pay for the calls.
+    pool, whose few lanes would not pay for the calls. If the ``engine`` is still "auto", the stages
+    take their steps in `Lanes` where they can.
     """
     size = capacity = max(min(_CHUNK_BYTES // trial_bytes, _REFILLS * width or 1024), width, 1)
     source = _Chunks(batch, trials, capacity)

@@ -82,16 +82,16 @@ class Program:
 
         return self.finish(task, long_loop(lambda s: s.status < 0, round_, self.init(task)))
 
+    def suits_lanes(self, task: Any) -> bool:
+        """Whether a CPU gains from vectors across the trials of a task with `PerTrial` leaves."""
+        return False
+
 
 class StagedProgram(Program):
     """One whose pause has phases that need no evaluation, so that the host can schedule them apart."""
 
     def step(self, task: Any, state: Any, live: Array, brief: bool | None = None) -> Any:
         """A step is shorter if told whether it is ``brief``, as it is in every phase but the first."""
-        raise NotImplementedError
-
-    def suits_lanes(self, task: Any) -> bool:
-        """Whether the steps are small enough for a CPU to gain from vectors across the trials."""
         raise NotImplementedError
 
     def handle_pause(self, task: Any, state: Any, live: Any, phases: Any = None) -> Any:

@@ -98,4 +98,6 @@ def run_many(
     trial_bytes = job.result_bytes + own_bytes(job.task)
     if not on_cpu():
         return run_on_accelerator(program, batch, trials, width, trial_bytes, progress)
+    if engine == "auto" and not program.suits_lanes(job.task):
+        engine = "sequence"
     return run_on_cpu(program, batch, trials, width, trial_bytes, progress, engine)

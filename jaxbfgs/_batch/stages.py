@@ -176,7 +176,7 @@ class Stages:
             return (slots if fits else min(slots, len(leaf)),)
 
         stages, moves = program.stages(task), {0: _run}
-        self.lanes = LANES if in_lanes and program.suits_lanes(task) and has_vector_loops() else 1
+        self.lanes = LANES if in_lanes and has_vector_loops() else 1
         if self.lanes > 1:  # then the brief steps have a stage of their own
             steps, moves = stages[0], {0: _step, len(stages): _step}
             stages[0] = steps._replace(phases=steps.phases[:1])

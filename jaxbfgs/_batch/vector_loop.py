@@ -6,6 +6,7 @@ tested on, and only once a small example has come out right.
 """
 
 import functools
+import platform
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +25,8 @@ _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 # That pass erases the layouts inside a fusion, and the loop then computes only its first entry. All
 # arrays of such a program are in the default layout already.
 _REQUIRED = {"xla_disable_hlo_passes": "layout-assignment"}
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Other processors have registers of half the width or less, with which scalar code may be faster.
+_IS_WIDE = platform.machine().lower() in ("x86_64", "amd64")
 
 
 def _lower(context: Any, *operands: Any, function: Any, avals: Any) -> Any:
@@ -58,7 +60,7 @@ def vector_loop(function: Callable[..., Sequence[Array]], *args: Any) -> Any:
 
 def compile_vector_loops(lowered: Any) -> Any:
     """The executable of a program that has any. No other way to compile one is right."""
-    return compile_lowered(lowered, _OPTIONS, _REQUIRED)
+    return compile_lowered(lowered, {}, _REQUIRED)
 
 
 @checked_once
@@ -73,5 +75,5 @@ def _vector_loops_work() -> bool:
 
 
 def has_vector_loops() -> bool:
-    """Whether this release of JAX compiles them correctly."""
-    return _TESTED and _vector_loops_work()
+    """Whether they pay on this processor, and this release of JAX compiles them correctly."""
+    return _IS_WIDE and _TESTED and _vector_loops_work()

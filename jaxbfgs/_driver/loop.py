@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._batch.program import PAUSED, RUNNING, Bulk, Stage, StagedProgram
@@ -31,6 +32,9 @@ _SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, Phase.STEP_OFF, Phase.R
 # In lock-step each evaluation pays for an update of the matrix, which with more unknowns costs what
 # vector instructions across the trials gain. JAX 0.12 takes twice as long to compile the alternative.
 _LANE_UNKNOWNS = 8 if jax.__version_info__ >= (0, 12) else 6
+# A trial that is left alone in the lanes takes up to fifteen times as long as in sequence. Within
+# this many iterations, that costs it tenths of a second.
+_LANE_ITERATIONS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +80,8 @@ class Driver(StagedProgram):
         ]
 
     def suits_lanes(self, task: Task) -> bool:
-        return bool(task.objective.layout.size <= _LANE_UNKNOWNS)
+        budget = np.max(np.asarray(getattr(task.settings.maxiter, "values", task.settings.maxiter)))
+        return bool(task.objective.layout.size <= _LANE_UNKNOWNS and budget <= _LANE_ITERATIONS)
 
     def sections(self) -> list[tuple[int, ...]]:
         # Each but the first begins with work on matrices, which costs as much for one lane as for all.

@@ -88,6 +88,12 @@ def test_other_objectives_run_in_sequence(fun, widths):
     assert np.max(minimize_batch(fun, STARTS).fun) < 1e-7 and widths == [1]
 
 
+def test_a_batch_in_which_one_trial_may_be_very_long_runs_in_sequence(widths):
+    for maxiter in (10**6, [50, 50, 10**6], [50, 50, 5000]):
+        assert np.max(minimize_batch(mixed, STARTS[:3], maxiter=np.array(maxiter)).fun) < 1e-3
+    assert widths == [1, 1, LANES]
+
+
 def refuse(lowered):
     raise jax.errors.JaxRuntimeError("refused")
 
