@@ -33,8 +33,8 @@ _SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, Phase.STEP_OFF, Phase.R
 # vector instructions across the trials gain. JAX 0.12 takes twice as long to compile the alternative.
 _LANE_UNKNOWNS = 8 if jax.__version_info__ >= (0, 12) else 6
 # A trial that is left alone in the lanes takes up to fifteen times as long as in sequence. Within
-# this many iterations, that costs it tenths of a second.
-_LANE_ITERATIONS = 10_000
+# this many iterations, about twice the default budget, that costs it tenths of a second.
+_LANE_ITERATIONS = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
