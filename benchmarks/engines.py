@@ -40,8 +40,7 @@ def engines() -> str:
     for name, (fun, starts, options) in _cases(np.random.default_rng(0)).items():
         solve = functools.partial(jaxbfgs.minimize_batch, fun, starts, progress=False, **options)
         runs = {engine: functools.partial(solve, engine=engine) for engine in engines}
-        for engine in runs:
-            jaxbfgs.minimize_batch(fun, starts[:1], engine=engine, **options | {"maxiter": 0})
+        race(runs, 1)  # some stages are compiled only when a trial needs them
         times = {engine: seconds for engine, (_, seconds) in race(runs, 7).items()}
         cells = (f"{seconds * 1e3:,.0f}" for seconds in times.values())
         rows.append([name, f"{len(starts):,}", *cells])
