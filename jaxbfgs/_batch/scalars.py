@@ -20,8 +20,8 @@ _TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
 _ELEMENTWISE = set(
     """
     abs add add_any and clamp convert_element_type div eq exp expm1 ge gt integer_pow is_finite le
-    log log1p logistic lt max min mul ne neg not or rem rsqrt select_n shift_right_logical sign sqrt
-    square sub tanh xor
+    log log1p logistic lt max min mul ne neg not one_minus_square or rem rsqrt select_n
+    shift_right_logical sign sqrt square sub tanh xor
     """.split()
 )
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}

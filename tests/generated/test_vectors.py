@@ -48,6 +48,7 @@ def every_operation(x):
         *(getattr(lax, name)(a) for name in unary.split()),
         *(getattr(lax, name)(*pair) for name in binary.split() for pair in ((a, b), (i, j))),
         *(a**power for power in (-2, 3)),
+        jax.grad(lax.tanh)(jnp.clip(a, -1, 1)),
         *(i & j, i | j, i ^ j, ~i, ~(a < b), lax.shift_right_logical(i, j), lax.clamp(b, a, x[2])),
         *(lax.select_n(abs(i) % 3, a, b, x[2]), a.astype(jnp.float32), (a < b).astype(a.dtype)),
         *(x.max(), x.min(), (x > 0).all(), (x > 0).any(), jax.grad(lambda x: x[0] * x[0])(x)),
