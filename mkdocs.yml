@@ -15,6 +15,7 @@ nav:
       - getting-started.md
       - coming-from.md
       - methods.md
+      - own-update.md
       - constraints.md
       - derivatives.md
       - feedback.md

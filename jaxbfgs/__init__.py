@@ -22,6 +22,7 @@ from jaxbfgs._methods.gradient_sampling import GradientSampling
 from jaxbfgs._methods.hybrid import Hybrid, LimitedHybrid
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
+from jaxbfgs._methods.quasi_newton import QuasiNewton
 from jaxbfgs._methods.sr1 import SR1
 from jaxbfgs._objective.oracles import from_callback, value_and_subgradient, with_subgradient
 from jaxbfgs._searches.exact import ExactSearch
@@ -57,6 +58,7 @@ __all__ = [
     "LinesearchFreeBFGS",
     "March",
     "Newton",
+    "QuasiNewton",
     "Record",
     "Result",
     "Separation",

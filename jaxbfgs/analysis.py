@@ -17,11 +17,15 @@ def _history_of(result: Result | History) -> History:
     return history
 
 
-def _costs(history: History, per: str) -> np.ndarray:
+def _counts_evaluations(per: str) -> bool:
     if per not in ("evaluation", "iteration"):
         raise ValueError(f"per must be 'evaluation' or 'iteration'; got {per!r}.")
+    return per == "evaluation"
+
+
+def _costs(history: History, per: str) -> np.ndarray:
     nfev = np.asarray(history.nfev)
-    return nfev if per == "evaluation" else np.broadcast_to(np.arange(nfev.shape[-1]), nfev.shape)
+    return nfev if _counts_evaluations(per) else np.indices(nfev.shape)[-1]
 
 
 def convergence_rate(result: Result | History, f_opt: Any = 0.0, per: str = "evaluation") -> Any:

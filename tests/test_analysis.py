@@ -1,3 +1,5 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,3 +80,51 @@ def test_plots_draw_the_results_on_labelled_axes(results):
         np.linalg.eigvalsh(best.hess_inv),
         rtol=1e-6,
     )
+
+
+def outcome(nfev, success, fun=0.0):
+    nfev = np.array(nfev)
+    fun = np.broadcast_to(fun, nfev.shape)
+    return types.SimpleNamespace(nit=nfev, nfev=nfev, success=success, fun=fun, feasible=None)
+
+
+def test_a_profile_counts_the_trials_solved_within_each_factor():
+    first = outcome([10, 20, 1, 5], [True, True, False, False], [0, 0, 1, 0])
+    second = outcome([40, 10, 30, 5], [True, True, True, False], [0, 0, 0, np.nan])
+    named = {"$a_$": first, "b": second}
+    ax = plots.performance_profile(named, ax=Figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert [line.get_xydata().tolist() for line in ax.lines] == [
+        [[1, 0.25], [2, 0.5], [8, 0.5]],
+        [[1, 0.5], [4, 0.75], [8, 0.75]],
+    ]
+    by_value = plots.performance_profile(named, 0.0, ax=Figure().subplots())
+    assert by_value.lines[0].get_ydata().tolist() == [0.5, 0.75, 0.75]
+    with pytest.raises(ValueError, match="same trials"):
+        plots.performance_profile({"a": first, "b": outcome([1], [True])})
+
+
+def test_histograms_share_their_bins_and_survive_an_outlier():
+    named = {"a": outcome([*range(10, 40), 10**6], None), "b": outcome(range(30, 70), None)}
+    at_once, in_turn = Figure().subplots(2)
+    plots.iteration_histogram(named, ax=at_once)
+    for label, results in named.items():
+        plots.iteration_histogram(results, label=label, ax=in_turn)
+    for ax in (at_once, in_turn):
+        first, second = ([(bar.get_x(), bar.get_width()) for bar in each] for each in ax.containers)
+        assert first == second and first[0][1] < 10 and "1,000,000" in ax.get_xlabel()
+        assert [each.datavalues.sum() for each in ax.containers] == [31, 40]
+        assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]
+        assert len({each[0].get_facecolor() for each in ax.containers}) == 2
+
+
+def test_the_steps_of_separations_are_drawn():
+    starts = np.eye(3)[:2]
+    found = jaxbfgs.separate_batch(
+        jaxbfgs.sets.Ball(np.zeros(3)), "bfgs", start=starts, tol=0, maxiter=5, history=9
+    )
+    steps = np.asarray(found.history.step_norm)[:, :6]
+    (line,) = plots.convergence(found, ax=Figure().subplots()).lines
+    np.testing.assert_allclose(line.get_ydata(), np.median(steps / steps[:, :1], axis=0))
+    (line,) = plots.performance_profile({"bfgs": found}, ax=Figure().subplots()).lines
+    assert not line.get_ydata().any()  # both are undecided

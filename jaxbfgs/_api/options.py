@@ -115,6 +115,14 @@ class SeparationOptions(TypedDict, total=False):
     start: Annotated[Any, Option(None, "the first point, which should belong to the set.")]
     hess_inv0: Annotated[Any, Option(None, "the first metric ``H``; by default the identity.")]
     history: Annotated[int, Option(0, "how many iterations to record.")]
+    beta: Annotated[
+        Any,
+        Option(
+            None,
+            'the factor of Shor\'s dilation, in (0, 1), for ``"auto"`` and both forms of '
+            '``"shor"``; by default 1/2.',
+        ),
+    ]
 
 
 class SeparationBatchOptions(SeparationOptions, Scheduling):

@@ -16,26 +16,33 @@ from jaxbfgs._batch import memory
 from jaxbfgs._batch.marks import mark_args, marked_operands, per_trial, shape_of
 from jaxbfgs._batch.program import Job, PerTrial
 from jaxbfgs._batch.run import run_many, run_one
+from jaxbfgs._methods import as_method
+from jaxbfgs._methods.bfgs import BFGS
+from jaxbfgs._methods.factored import FactoredBFGS, Shor
+from jaxbfgs._methods.protocol import Method
 from jaxbfgs._numerics.checks import allows_transfers, require_count
 from jaxbfgs._objective.function import as_args
 from jaxbfgs._objective.graph import is_data, trace
 from jaxbfgs._objective.layout import Layout, layout_of
+from jaxbfgs._separation import methods
 from jaxbfgs._separation.loop import Separator, Task
-from jaxbfgs._separation.methods import METHODS
 from jaxbfgs._separation.result import Separation
+
+_SAME_UPDATE: dict[type, str] = {Shor: "shor", BFGS: "bfgs", FactoredBFGS: "cholesky-bfgs"}
 
 
 @takes_options
 @allows_transfers
 def separate(
-    convex_set: sets.ConvexSet, method: str = "auto", **options: Unpack[SeparationOptions]
+    convex_set: sets.ConvexSet, method: str | Method = "auto", **options: Unpack[SeparationOptions]
 ) -> Separation:
     """Find a normal ``d`` with ``d . q > 0`` for all ``q`` in a set, or show that the set holds zero.
 
     Args:
         convex_set: a set from `jaxbfgs.sets`, or a difference such as ``a - b`` or ``a - point``.
         method: ``"auto"``, ``"shor"``, ``"randomized-shor"``, ``"bfgs"``, ``"cholesky-bfgs"``,
-            ``"randomized-cholesky-bfgs"`` or ``"ellipsoid"``.
+            ``"randomized-cholesky-bfgs"`` or ``"ellipsoid"``. ``Shor(beta)``, ``BFGS()`` and
+            ``FactoredBFGS()`` stand for the same updates.
         **options: see `SeparationOptions`.
 
     Examples:
@@ -44,14 +51,15 @@ def separate(
         True
     """
     _check_set(convex_set)
-    return run_one(_build_job(convex_set, method, options))
+    chosen, options["beta"] = _method_and_beta(method, options["beta"])
+    return run_one(_build_job(convex_set, chosen, options))
 
 
 @takes_options
 @allows_transfers
 def separate_batch(
     convex_set: sets.ConvexSet,
-    method: str = "auto",
+    method: str | Method = "auto",
     *,
     trials: int | None = None,
     **options: Unpack[SeparationBatchOptions],
@@ -60,7 +68,7 @@ def separate_batch(
 
     Args:
         convex_set: any of its arrays may have a leading axis of trials. So may ``start``,
-            ``hess_inv0``, ``key``, ``tol`` and ``maxiter``.
+            ``hess_inv0``, ``key``, ``tol``, ``maxiter`` and ``beta``.
         method: as in `separate`.
         trials: needed if nothing has such an axis; give a ``key`` then, for random starts.
         **options: see `SeparationBatchOptions`.
@@ -72,17 +80,18 @@ def separate_batch(
         [True, False]
     """
     _check_set(convex_set)
+    chosen, options["beta"] = _method_and_beta(method, options["beta"])
     if trials is None:
         key = None if options["key"] is None else inputs.as_key_data(options["key"])
         ranked = [*_arrays(convex_set), (options["start"], 1), (options["hess_inv0"], 2), (key, 1)]
-        ranked += [(options["tol"], 0), (options["maxiter"], 0)]
+        ranked += [(options["tol"], 0), (options["maxiter"], 0), (options["beta"], 0)]
         trials = next((len(a) for a, rank in ranked if a is not None and np.ndim(a) > rank), None)
     if trials is None:
         raise ValueError(
             "There is no batch: give convex_set's arrays or start a leading axis, or pass trials."
         )
     require_count("trials", trials, 1)
-    job = _build_job(convex_set, method, options, trials)
+    job = _build_job(convex_set, chosen, options, trials)
     return run_many(job, trials, options["engine"], options["mesh"], options["progress"])
 
 
@@ -92,6 +101,22 @@ def _check_set(convex_set: Any) -> None:
             "convex_set must come from jaxbfgs.sets, such as Polytope(points); "
             f"got a {type(convex_set).__name__}."
         )
+
+
+def _method_and_beta(method: Any, beta: Any) -> tuple[methods.Shor, Any]:
+    """Both checked. Of a method of minimization, only the update and its parameter carry over."""
+    if isinstance(method, Method):
+        given = as_method(method)
+        method = _SAME_UPDATE.get(type(given), type(given).__name__)
+        if isinstance(given, Shor):
+            if beta is not None:
+                raise ValueError("beta is given twice; leave it out, or use method='shor'.")
+            beta = given.beta
+    if not isinstance(method, str) or method not in methods.METHODS:
+        raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(methods.METHODS)}.")
+    if beta is not None and not methods.METHODS[method].takes_beta:
+        raise ValueError(f"method {method!r} has no use for beta; leave it out, or use 'shor'.")
+    return methods.METHODS[method], Shor(beta=0.5 if beta is None else beta).beta
 
 
 def _arrays(convex_set: Any) -> Iterator[tuple[Any, int]]:
@@ -144,12 +169,13 @@ def _prepared(convex_set: Any, layout: Layout, trials: int | None) -> Any:
 
 
 def _build_job(
-    convex_set: sets.ConvexSet, method: str, options: SeparationOptions, trials: int | None = None
+    convex_set: sets.ConvexSet,
+    chosen: methods.Shor,
+    options: SeparationOptions,
+    trials: int | None = None,
 ) -> Job:
     maxiter, key, tol, start = options["maxiter"], options["key"], options["tol"], options["start"]
     history = options["history"]
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(METHODS)}.")
     require_count("history", history, 0)
     size = convex_set.size
     floats = [jax.typeof(a).dtype for a, _ in _arrays(convex_set) if np.ndim(a)]
@@ -167,7 +193,7 @@ def _build_job(
         start = inputs.as_array(start, dtype)
         if start.shape[-1:] != (size,):
             raise ValueError(f"start must be a point with {size} entries; got shape {start.shape}.")
-    chosen, mark = METHODS[method], functools.partial(_marked, trials)
+    mark = functools.partial(_marked, trials)
     data = inputs.as_key_data(key) if key is not None or chosen.is_random else None
     numbered = trials is not None and (data is None or data.ndim == 1)
     maxiter = 1000 + 200 * size if maxiter is None else maxiter
@@ -177,6 +203,7 @@ def _build_job(
         mark("hess_inv0", inputs.as_hess_inv0(options["hess_inv0"], layout, True, trials), 2),
         mark("tol", tol, 0),
         mark("maxiter", inputs.as_budget("maxiter", maxiter, 0), 0),
+        mark("beta", inputs.as_array(options["beta"], dtype), 0),
         mark("key", data, 1),
         PerTrial(np.arange(trials or 0, dtype=np.int32)) if numbered else None,
     )

@@ -62,7 +62,8 @@ def build_job(
         return per_trial(name, values, trials, rank + 1)
 
     def mark_option(path: Any, values: Any) -> Any:
-        return mark(path[-1].name, values, 0)
+        name = getattr(path[-1], "name", "method" + jax.tree_util.keystr(path[1:]))
+        return mark(name, values, 0)
 
     method, settings = jax.tree.map_with_path(mark_option, method_and_settings(layout, options))
     record = options["history"]
@@ -90,7 +91,7 @@ def build_job(
     if trials is not None:
         memory.require_batch(lane, trials * result // jax.process_count(), trials)
     number = PerTrial(np.arange(trials or 0, dtype=np.int32)) if shares_key else None
-    task = Task(x0, objective, method, settings, matrix, key, number)
+    task = Task(x0, objective, method.traced(layout), settings, matrix, key, number)
     program: Any = Driver(record, keep_hess_inv)
     problem = as_problem(objective, x0, options["bounds"], options["constraints"], args, trials)
     if problem is not None:

@@ -10,6 +10,7 @@ from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.sr1 import SR1
+from jaxbfgs._methods.subclasses import honoured
 
 METHODS: dict[str, Method] = {
     "bfgs": BFGS(),
@@ -31,7 +32,7 @@ METHODS: dict[str, Method] = {
 def as_method(method: str | Method) -> Method:
     """The method object for a name, in any case, or the object itself."""
     if isinstance(method, Method):
-        return method
+        return honoured(method)
     if isinstance(method, str) and method.lower() in METHODS:
         return METHODS[method.lower()]
     raise ValueError(

@@ -9,6 +9,7 @@ from jaxbfgs._methods.traits import Traits
 from jaxbfgs._numerics.arrays import Flag
 from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
+from jaxbfgs._objective.layout import Layout
 
 
 class Context(NamedTuple):
@@ -41,6 +42,10 @@ class Method(Traits):
     hess_inv: ClassVar[Callable[..., Array]]
     restart: ClassVar[Callable[..., Any]]
     resume: ClassVar[Callable[..., Any]]  # for `as_optax`
+
+    def traced(self, layout: Layout) -> "Method":
+        """The method with any function of the user's traced, for unknowns of this layout."""
+        return self
 
     def init(self, context: Context, point: Point, length: Array) -> Any:
         """The state at ``point``. ``length`` is a sensible length for the first step."""

@@ -123,8 +123,8 @@ def as_optax(
 
     def task_for(objective: Objective | Placeholder) -> Task:
         options = Options(method=chosen, tol=tol, maxiter=UNLIMITED, maxfev=UNLIMITED)
-        resolved = method_and_settings(objective.layout, defaults(Options) | options)
-        return Task([], objective, *resolved, None, None, None)
+        typed, settings = method_and_settings(objective.layout, defaults(Options) | options)
+        return Task([], objective, typed.traced(objective.layout), settings, None, None, None)
 
     def init(params: Any) -> OptaxState:
         layout = layout_for(params)

@@ -35,6 +35,7 @@ class Task(NamedTuple):
     hess_inv0: Array | None
     tol: Array
     maxiter: Array
+    beta: Array
     key: Array | None
     number: Any  # the trial's, in a batch
 
@@ -94,7 +95,7 @@ class Separator(Program):
         key = None if task.key is None else as_key(task.key, task.number)
         nearest = jnp.where(state.nit > 0, hull.nearest(state.corral) / state.units, 0)
         context = Context(
-            state.nit, nearest, lambda direction: task.convex_set.lowest(direction)[0], key
+            state.nit, nearest, lambda d: task.convex_set.lowest(d)[0], key, task.beta
         )
         model, trial = self.method.propose(state.model, context)
         finite = is_finite(trial)

@@ -33,6 +33,7 @@ class Context(NamedTuple):
     nearest: Array  # the shortest vector in the hull of the points seen, each scaled to length one
     lowest: Callable[[Array], Array]
     key: Array | None
+    beta: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Shor:
 
     is_random: bool = False
     power: ClassVar[int] = 2  # of the matrix in H
+    takes_beta: ClassVar[bool] = True
 
     def start(self, H: Array) -> Array:
         """The matrix for the metric ``H``."""
@@ -59,13 +61,13 @@ class Shor:
             model = model._replace(g=context.lowest(matmul(u, model.matrix)))
         return model, self.metric(model, model.g)
 
-    def rescale(self, model: Model, normal: Array, point: Array) -> Array:
+    def rescale(self, model: Model, context: Context, normal: Array, point: Array) -> Array:
         """The next matrix."""
-        return updates.shor_dilation(model.matrix, model.g - point, 0.5)
+        return updates.shor_dilation(model.matrix, model.g - point, context.beta)
 
     def update(self, model: Model, context: Context, normal: Array, point: Array) -> Model:
         """The model once ``point`` has refuted ``normal``."""
-        matrix = self.rescale(model, normal, point)
+        matrix = self.rescale(model, context, normal, point)
         return Model(
             matrix / max_abs(matrix), model.log_scale + jnp.log(max_abs(matrix)), point, model.x
         )
@@ -84,7 +86,9 @@ class Shor:
 class CholeskyBFGS(Shor):
     """Algorithms 8.1 to 8.3."""
 
-    def rescale(self, model: Model, normal: Array, point: Array) -> Array:
+    takes_beta: ClassVar[bool] = False
+
+    def rescale(self, model: Model, context: Context, normal: Array, point: Array) -> Array:
         return updates.bfgs_factored(model.matrix, -normal, point - model.g, model.g)
 
 
@@ -92,6 +96,7 @@ class BFGS(Shor):
     """Algorithms 6.2 and 6.3, on ``H`` itself."""
 
     power: ClassVar[int] = 1
+    takes_beta: ClassVar[bool] = False
 
     def start(self, H: Array) -> Array:
         return H
@@ -99,12 +104,14 @@ class BFGS(Shor):
     def metric(self, model: Model, v: Array) -> Array:
         return matmul(model.matrix, v)
 
-    def rescale(self, model: Model, normal: Array, point: Array) -> Array:
+    def rescale(self, model: Model, context: Context, normal: Array, point: Array) -> Array:
         return updates.bfgs_inverse(model.matrix, -normal, point - model.g)
 
 
 class Ellipsoid(Shor):
     """Algorithm 6.4. Its update is a dilation too; for n = 1 it is bisection."""
+
+    takes_beta: ClassVar[bool] = False
 
     def propose(self, model: Model, context: Context) -> tuple[Model, Array]:
         # Outside the ball, nothing is tried.

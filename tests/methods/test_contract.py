@@ -12,6 +12,7 @@ from jaxbfgs._methods import METHODS
 ALL = {
     **METHODS,
     "broyden": jaxbfgs.Broyden(phi=0.3),
+    "own": jaxbfgs.QuasiNewton(jaxbfgs.updates.bfgs_inverse),
     "exact": jaxbfgs.BFGS(line_search=jaxbfgs.ExactSearch()),
 }
 # How many of the two trials in raw units, smooth and kinked, a method must solve in 500 iterations.

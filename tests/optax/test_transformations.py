@@ -40,6 +40,7 @@ METHODS = [
     "factored-bfgs",
     "dfp",
     jaxbfgs.Broyden(0.5),
+    jaxbfgs.QuasiNewton(jaxbfgs.updates.bfgs_inverse),
     "lbfgs",
     "shor",
     "linesearch-free-bfgs",
@@ -52,7 +53,7 @@ CHAINS = {
 
 
 @pytest.mark.parametrize(
-    "optimizer", [*map(as_optax, METHODS), *CHAINS.values()], ids=[*map(str, range(7)), *CHAINS]
+    "optimizer", [*map(as_optax, METHODS), *CHAINS.values()], ids=[*map(str, range(8)), *CHAINS]
 )
 def test_the_loss_never_rises_far_past_convergence(optimizer):
     x, state, losses = train(optimizer, kinked, jnp.array([0.3, 1.0]), 500)

@@ -6,8 +6,8 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxbfgs import DFP, Shor, separate, separate_batch
 from jaxbfgs import SeparationStatus as Outcome
-from jaxbfgs import separate, separate_batch
 from jaxbfgs._separation.methods import METHODS
 from jaxbfgs.sets import Ball, Ellipsoid, Oracle, Polytope, Segment
 
@@ -183,3 +183,30 @@ def test_a_coordinate_in_small_units_still_separates():
     ):
         with jax.enable_x64(False):
             np.testing.assert_allclose(separate(convex_set).normal, [1, 0], atol=5e-6)
+
+
+def test_each_trial_has_its_own_dilation():
+    """One dilation multiplies the determinant of H by the square of beta."""
+    beta, options = np.array([0.2, 0.5, 0.9]), {"tol": 0, "maxiter": 3, "history": 3}
+    ball = Ball(np.zeros(4))
+    for found in (
+        separate_batch(ball, "shor", beta=beta, **options),
+        separate_batch(ball, Shor(beta), **options),
+    ):
+        expected = 2 * np.outer(np.log(beta), np.arange(4))
+        np.testing.assert_allclose(found.history.log_det, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("message", "method", "beta"),
+    [
+        ("0 < beta < 1", "shor", 1.0),
+        ("no use for beta", "ellipsoid", 0.5),
+        ("given twice", Shor(), 0.5),
+        ("Unknown method 'DFP'", DFP(), None),
+        ("use separate_batch", "shor", [0.2, 0.3]),
+    ],
+)
+def test_a_dilation_that_cannot_be_used_is_refused(message, method, beta):
+    with pytest.raises(ValueError, match=message):
+        separate(Ball(np.zeros(2)), method, beta=beta)
