@@ -19,6 +19,7 @@ from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._objective.function import Objective, make_objective
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.layout import Layout, layout_of
+from jaxbfgs._objective.sharding import varying
 
 
 def _as_value(name: str, output: Any, layout: Layout) -> Array:
@@ -96,8 +97,9 @@ def as_problem(
     if not (used := [each[:2] for each in traced if all(each[2])]):
         return problem
     graphs, data = zip(*used, strict=True)
-    inputs = data, np.zeros(problem.entries + 1, layout.dtype)
+    inputs = data, varying(np.zeros(problem.entries + 1, layout.dtype), layout.axes)
     vector = layout_of([np.empty(layout.size, layout.dtype)], jax.tree.structure(0))
+    vector = dataclasses.replace(vector, axes=layout.axes)
     violation = functools.partial(weighted_violation, graphs)
     joined = make_objective(violation, vector, jax.tree.map(shape_of, inputs), True, objective.ties)
     operands = marked_operands(joined.operands, inputs)

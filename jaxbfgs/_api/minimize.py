@@ -75,7 +75,7 @@ def minimize(
         if callback is not None or write is not None:
             raise TypeError(
                 f"{'log' if callback is None else 'callback'} "
-                "needs an eager call in one process, and this one is under jit or vmap or "
+                "needs an eager call in one process, and this one is under jit or vmap or set_mesh, or "
                 "spans several. Call minimize directly, or use history= to see the iterations."
             )
         return run_one(job)

@@ -28,6 +28,7 @@ from jaxbfgs._numerics.checks import require
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.function import make_objective, parts_of
 from jaxbfgs._objective.layout import Layout
+from jaxbfgs._objective.sharding import varying_axes
 
 # The stopping test runs once an iteration gains this share of the tolerance.
 _TRIGGER = 0.002
@@ -78,6 +79,7 @@ def build_job(
             "hess_inv0", inputs.as_hess_inv0(matrix, layout, method.takes_matrix, trials), 2
         )
 
+    layout = dataclasses.replace(layout, axes=layout.axes | varying_axes((key, method, settings)))
     ties = method.ties if options["ties"] is None else options["ties"]
     objective = make_objective(fun, layout, jax.tree.map(shape_of, args), options["has_aux"], ties)
     objective = dataclasses.replace(objective, operands=marked_operands(objective.operands, args))
@@ -99,7 +101,7 @@ def build_job(
             raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")
         program, task = ConstrainedDriver(program), task._replace(objective=problem)
         result += layout.dtype.itemsize * (problem.entries + 2)
-    return Job(program, task, lane, result, functools.partial(_width, lane))
+    return Job(program, task, lane, result, functools.partial(pool_lanes, lane))
 
 
 def default_iterations(size: int) -> int:
@@ -149,7 +151,8 @@ def lane_bytes(layout: Layout, method: Method, record: Record) -> tuple[int, int
     return running + 2 * kept, kept
 
 
-def _width(lane: int, engine: str, batch: Batch) -> int:
+def pool_lanes(lane: int, engine: str, batch: Batch) -> int:
+    """The width of the pool for trials of ``lane`` bytes, or 0 for trials in sequence."""
     roles: Task = batch.tree.unflatten(batch.roles)
     suits = False
     for objective in parts_of(roles)[0]:

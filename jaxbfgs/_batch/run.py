@@ -11,11 +11,13 @@ from jax.sharding import Mesh
 from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.chunks import run_on_accelerator, run_on_cpu
 from jaxbfgs._batch.kernels import batch_kernel, signature_of, single_kernel
+from jaxbfgs._batch.manual import on_each_device
 from jaxbfgs._batch.marks import own_bytes
 from jaxbfgs._batch.program import Batch, Job, PerTrial, Program
 from jaxbfgs._batch.sharded import run_sharded
 from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._numerics.devices import on_cpu
+from jaxbfgs._objective.sharding import has_explicit_axes, varying_axes
 
 _UNDIFFERENTIABLE = (
     "jaxbfgs cannot differentiate through this solver: at a kink the derivative of its iterations "
@@ -45,6 +47,8 @@ def _width(job: Job, engine: str, batch: Batch) -> int:
 def run_one(job: Job) -> Any:
     """One trial. Under ``vmap`` the trials go to a batch engine, not into one wide loop."""
     leaves, tree = jax.tree.flatten(job.task)
+    if varying_axes(leaves):
+        return on_each_device(job.program.solve, refuse_derivatives(job.task))
     in_lane = not on_cpu() and _width(job, "auto", Batch.of(job.task)) > 0
     kernel = single_kernel(job.program, in_lane, signature_of(job.task))
     if not is_traced(*leaves):
@@ -86,14 +90,17 @@ def run_many(
     processes = 1 if mesh is None else jax.process_count()
     memory.require_batch(job.lane_bytes, trials * job.result_bytes // processes, trials)
     program, batch = job.program, Batch.of(job.task, draw)
-    width = _width(job, engine, batch)
     # Under jit even an operation on no inputs is traced.
     traced = is_traced(*jax.tree.leaves(batch), jax.lax.iota(jnp.int32, 1))
     if traced:
         batch = refuse_derivatives(batch)
+    if varying_axes(batch):
+        batch = batch.drawn(0, trials)
+        return jax.lax.map(lambda own: on_each_device(program.solve, batch.task(own)), batch.given)
+    width = _width(job, engine, batch)
     if mesh is not None:
         return run_sharded(program, batch, trials, width, mesh, traced)
-    if traced:
+    if traced or has_explicit_axes():
         return _staged(program, batch, trials, width)
     trial_bytes = job.result_bytes + own_bytes(job.task)
     if not on_cpu():

@@ -25,6 +25,7 @@ from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.function import parts_of
 from jaxbfgs._objective.jaxprs import is_inexact
 from jaxbfgs._objective.oracles import has_oracle
+from jaxbfgs._objective.sharding import varying_axes
 
 Run = Callable[[Job], Any]
 
@@ -116,6 +117,11 @@ def _with_tangents(
             "jaxbfgs cannot differentiate the solution for an objective from with_subgradient or "
             "from_callback, which has no derivative in its data. Write it in JAX, or wrap the "
             "inputs in jax.lax.stop_gradient."
+        )
+    if varying_axes(problem):
+        raise TypeError(
+            "jaxbfgs cannot differentiate the solution inside a shard_map that checks varying axes. "
+            "Pass check_vma=False to it, or use minimize_batch with a mesh."
         )
     matrix = layout.dtype.itemsize * (layout.size + 1) ** 2
     memory.require(

@@ -25,6 +25,7 @@ from jaxbfgs._numerics.caches import cached
 from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
 from jaxbfgs._objective.function import parts_of
 from jaxbfgs._objective.placeholder import Placeholder
+from jaxbfgs._objective.sharding import has_explicit_axes
 
 # The factor by which a slice may be longer than the last.
 _GROWTH = 4
@@ -61,6 +62,8 @@ def _prepared(
 def can_step(task: Task) -> bool:
     """Whether all that the task reads is concrete, and held by this process alone."""
     leaves = jax.tree.leaves(task)
+    if has_explicit_axes():
+        return False
     return not is_traced(*leaves) and all(getattr(a, "is_fully_addressable", True) for a in leaves)
 
 

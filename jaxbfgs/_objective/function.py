@@ -19,6 +19,7 @@ from jaxbfgs._objective.jaxprs import jaxprs_replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.precision import Roundings
 from jaxbfgs._objective.products import has_narrow_matrix, with_long_rows
+from jaxbfgs._objective.sharding import axes_of, replicated
 
 TIES = ("direction", "autodiff", "first", "random")
 
@@ -81,7 +82,7 @@ class Objective:
             assert key is not None
             direction = jax.random.normal(key, x.shape, x.dtype)
         f, aux, g = self._toward(x, direction)
-        return Point(x, f, g), aux
+        return Point(x, f, replicated(g)), aux
 
     def _toward(self, x: Array, direction: Array) -> tuple[Array, Any, Array]:
         """The value, the auxiliary output and the subgradient."""
@@ -247,4 +248,8 @@ def make_objective(
     check_ties(ties)
     finish = _with_aux if has_aux else _plain
     graph, operands = trace(fun, layout, as_args(args), finish, order=order)
+    if more := axes_of(graph.jaxpr.outvars[0].aval) - layout.axes:
+        # Each device has a problem of its own. With a shared x, autodiff would sum their gradients.
+        layout = dataclasses.replace(layout, axes=layout.axes | more)
+        graph, operands = trace(fun, layout, as_args(args), finish, order=order)
     return Objective(operands, graph, layout, ties)

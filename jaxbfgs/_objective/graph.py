@@ -19,6 +19,7 @@ from jaxbfgs._objective.host_arrays import refresh
 from jaxbfgs._objective.jaxprs import equations, is_inexact, jaxprs_replay, opened, replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.precision import Roundings, full_precision, roundings
+from jaxbfgs._objective.sharding import axes_of, struct
 from jaxbfgs._objective.snapshot import Key, Snapshot, snapshots_tell_apart
 
 _DATA = (Array, np.ndarray, np.generic, int, float, complex)
@@ -77,7 +78,7 @@ def is_data(leaf: Any) -> bool:
 def struct_of(leaf: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
     """The shape and type of ``leaf``, less its first ``skip`` axes."""
     aval = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(aval.shape[skip:], aval.dtype, weak_type=aval.weak_type)
+    return struct(aval.shape[skip:], aval.dtype, axes_of(aval), aval.weak_type)
 
 
 def kind_of(leaf: Any) -> tuple[Any, ...]:
@@ -103,7 +104,7 @@ def trace(
     leaves, tree = jax.tree.flatten(args)
     flags = [isinstance(leaf, jax.ShapeDtypeStruct) or is_data(leaf) for leaf in leaves]
     data = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-    vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    vector = struct((layout.size,), layout.dtype, layout.axes)
     structs = [d if isinstance(d, jax.ShapeDtypeStruct) else struct_of(d) for d in data]
 
     def traced(convert: Callable[[Any], Any]) -> tuple[Graph, list[Any]]:

@@ -108,16 +108,19 @@ def replay(
 
 
 def replay_within(
-    equation: Any, inputs: Sequence[Any], apply: Callable[..., Sequence[Any]]
+    equation: Any,
+    inputs: Sequence[Any],
+    apply: Callable[..., Sequence[Any]],
+    finish: Callable[[list[Any]], list[Any]] = list,
 ) -> Sequence[Any]:
     """The outputs of a loop, a branch or a call, whose own equations go through ``apply``.
 
-    A call loses its custom rules.
+    The outputs of each body go through ``finish``. A call loses its custom rules.
     """
     name, params = equation.primitive.name, equation.params
 
     def run(jaxpr: Any, *inputs: Any) -> list[Any]:
-        return replay(jaxpr, inputs, apply)
+        return finish(replay(jaxpr, inputs, apply))
 
     if name == "cond":
         branches = [functools.partial(run, branch) for branch in params["branches"]]

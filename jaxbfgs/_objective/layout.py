@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxbfgs._numerics.checks import is_key
 from jaxbfgs._objective.foreign import to_numpy
+from jaxbfgs._objective.sharding import replicated, varying_axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Layout:
     size: int
     dtype: np.dtype  # of the vector: the widest of the leaves, and at least float32
     eps: float  # of the narrowest leaf, which limits what can be resolved
+    axes: frozenset[Any] = (
+        frozenset()
+    )  # of a caller's ``shard_map``, along which the problem differs
 
     def flatten(self, leaves: Sequence[Array]) -> Array:
         """The vector for ``leaves``."""
@@ -59,7 +63,7 @@ def _is_number_list(node: Any) -> bool:
 
 
 def as_inexact(leaf: Any, name: str, path: Any = ()) -> Any:
-    """``leaf``, at ``path`` in the argument ``name``, as a float or complex array, left where it is."""
+    """``leaf``, at ``path`` in the argument ``name``, as a float or complex array that no axis splits."""
     if not isinstance(leaf, Array):
         try:
             leaf = np.asarray(to_numpy(leaf))
@@ -76,7 +80,7 @@ def as_inexact(leaf: Any, name: str, path: Any = ()) -> Any:
     if dtype.kind in "iub":
         dtype = np.dtype(float)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return leaf if dtype == leaf.dtype else leaf.astype(dtype)
+    return replicated(leaf if dtype == leaf.dtype else leaf.astype(dtype))
 
 
 def as_leaves(tree: Any, name: str = "x0") -> tuple[list[Any], Any]:
@@ -105,7 +109,8 @@ def layout_of(leaves: Sequence[Any], tree: Any, name: str = "x0", skip: int = 0)
         raise ValueError(f"{name} is empty; give at least one number to optimize.")
     wide = any(jnp.finfo(dtype).bits == 64 for dtype in dtypes)
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-    return Layout(tree, shapes, dtypes, size, np.dtype(np.float64 if wide else np.float32), eps)
+    dtype = np.dtype(np.float64 if wide else np.float32)
+    return Layout(tree, shapes, dtypes, size, dtype, eps, varying_axes(leaves))
 
 
 def leaves_and_layout(tree: Any, name: str) -> tuple[list[Any], Layout]:

@@ -43,7 +43,14 @@ class Placeholder:
     def of(cls, part: int, objective: Objective) -> "Placeholder":
         """The one for ``objective``, which is number ``part`` of its run."""
         roundings = objective.eps, objective.gradient_eps
-        return cls(part, objective.layout, objective.ties, *roundings, *objective.aux)
+        tree, avals = objective.aux
+        if objective.layout.axes:
+            avals = tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in avals)
+        return cls(part, objective.layout, objective.ties, *roundings, tree, avals)
+
+    def laid_out(self) -> "Placeholder":
+        """As `Objective.laid_out`. It holds no data."""
+        return self
 
     @property
     def aux(self) -> tuple[Any, tuple[Any, ...]]:

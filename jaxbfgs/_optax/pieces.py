@@ -12,10 +12,19 @@ from jaxbfgs import updates
 from jaxbfgs._api import inputs
 from jaxbfgs._api.line_search import search_line
 from jaxbfgs._batch import memory
+from jaxbfgs._batch.manual import on_each_device
 from jaxbfgs._methods.factored import Shor
 from jaxbfgs._numerics.arrays import Scalar, as_int32, dot, is_finite, matmul, norm
 from jaxbfgs._objective.function import Objective, Point
-from jaxbfgs._optax.protocol import Gradient, flat, layout_for, objective_and_point, stored_gradient
+from jaxbfgs._objective.sharding import sharded_like
+from jaxbfgs._optax.protocol import (
+    Gradient,
+    flat,
+    is_complex,
+    layout_for,
+    objective_and_point,
+    stored_gradient,
+)
 from jaxbfgs._searches.base import FAILED
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
 
@@ -69,7 +78,7 @@ def _scale_by_metric(
         matrix = jnp.where(is_finite(matrix), matrix, state.matrix)
         matrix = jnp.where((state.count == 0) | jnp.all(s == 0), first, matrix)
         scaled = matmul(matmul(matrix, g), matrix) if factored else matmul(matrix, g)
-        return layout.unflatten(scaled), MetricState(
+        return sharded_like(layout.unflatten(scaled), params), MetricState(
             optax.safe_increment(state.count), matrix, x, g
         )
 
@@ -137,7 +146,11 @@ def scale_by_weak_wolfe(
         layout = layout_for(params)
         one, gradient = jnp.ones((), layout.dtype), jnp.zeros(layout.size, layout.dtype)
         return WeakWolfeState(
-            one, jnp.inf * one, stored_gradient(layout, gradient), as_int32(0), one > 0
+            one,
+            jnp.inf * one,
+            sharded_like(stored_gradient(layout, gradient), params),
+            as_int32(0),
+            one > 0,
         )
 
     def update(
@@ -152,7 +165,11 @@ def scale_by_weak_wolfe(
     ) -> tuple[Any, WeakWolfeState]:
         objective, point = objective_and_point(params, value, grad, value_fn, extra)
         typed = jax.tree.map(lambda value: inputs.as_array(value, point.x.dtype), searcher)
-        return _search(objective, typed, point, flat(objective.layout, direction), state.gradient)
+        direction = flat(objective.layout, direction)
+        move, state = on_each_device(_search, objective, typed, point, direction, state.gradient)
+        return sharded_like(move, params), state._replace(
+            gradient=sharded_like(state.gradient, params)
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -161,6 +178,8 @@ def scale_by_weak_wolfe(
 def _search(
     objective: Objective, searcher: WeakWolfe, point: Point, direction: Array, like: Gradient
 ) -> tuple[Any, WeakWolfeState]:
+    if is_complex(objective.layout):  # so that the caller's gradient may be conjugated or not
+        point = objective.evaluate(point.x, direction)[0]
     found, search = search_line(objective, searcher, point, direction)
     gradient = stored_gradient(objective.layout, found.point.g, like)
     state = WeakWolfeState(

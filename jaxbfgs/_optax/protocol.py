@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxbfgs._objective.function import Objective, Point, make_objective
 from jaxbfgs._objective.layout import Layout, as_leaves, layout_of
+from jaxbfgs._objective.sharding import replicated, sharded_like
 
 
 def layout_for(params: Any) -> Layout:
@@ -23,12 +24,13 @@ def layout_for(params: Any) -> Layout:
 
 def flat(layout: Layout, tree: Any, conjugate: bool = False) -> Array:
     """``tree`` as a vector. JAX's gradient of a complex parameter is the conjugate of ours."""
-    leaves = [jnp.asarray(leaf) for leaf in layout.tree.flatten_up_to(tree)]
+    leaves = [replicated(jnp.asarray(leaf)) for leaf in layout.tree.flatten_up_to(tree)]
     return layout.flatten([jnp.conj(leaf) for leaf in leaves] if conjugate else leaves)
 
 
-def _call(params: Any, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> Any:
-    return value_fn(params, **keywords)
+def is_complex(layout: Layout) -> bool:
+    """Whether any parameter is. Optax's callers conjugate such a gradient, and JAX does not."""
+    return any(dtype.kind == "c" for dtype in layout.dtypes)
 
 
 def objective_and_point(
@@ -45,8 +47,12 @@ def objective_and_point(
     taken = inspect.signature(value_fn).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         extra = {name: argument for name, argument in extra.items() if name in list(taken)[1:]}
+
+    def call(x: Any, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> Any:
+        return value_fn(sharded_like(x, params), **keywords)
+
     layout = layout_for(params)
-    objective = make_objective(_call, layout, (value_fn, extra), ties=ties).differentiated()
+    objective = make_objective(call, layout, (value_fn, extra), ties=ties).differentiated()
     f = jnp.asarray(value).astype(layout.dtype).reshape(())
     return objective, Point(flat(layout, params), f, flat(layout, grad, conjugate=True))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbfgs._numerics.checks import is_key
-from jaxbfgs._optax.solver import VERSION, OptaxState, Progress
+from jaxbfgs._optax.state import VERSION, OptaxState, Progress, upgraded
 
 _CURE = "Pass the optimizer and the params that the state was saved with, and its leaves in order."
 
@@ -30,7 +30,7 @@ def restore_state(optimizer: Any, params: Any, leaves: Iterable[Any]) -> Any:
         >>> optimizer, params = jaxbfgs.as_optax(), jnp.zeros(2)
         >>> saved = jax.device_get(jax.tree.leaves(optimizer.init(params)))
         >>> int(jaxbfgs.restore_state(optimizer, params, saved).version)
-        2
+        3
     """
     saved = deque(leaves)
     parts, tree = jax.tree.flatten(optimizer.init(params), lambda x: isinstance(x, OptaxState))
@@ -69,18 +69,21 @@ def _like(template: Any, saved: deque[Any]) -> Any:
 
 def _solver_state(template: OptaxState, saved: deque[Any]) -> OptaxState:
     state = _like(template._replace(solver=()), saved)
+    solver = list(template.solver)
+    if state.version in (1, 2):  # their memory held only the slopes
+        solver[Progress._fields.index("memory")] = template.position
     if state.version == 1:
-        saved = deque(_from_version_1(template.solver, saved))
-    elif state.version != VERSION:
+        saved = deque(_from_version_1(solver, saved))
+    elif state.version not in (2, VERSION):
         raise ValueError(
             f"leaves are of format version {state.version}, and this release reads up to "
             f"{VERSION}. Upgrade jaxbfgs."
         )
-    return state._replace(version=template.version, solver=_like(template.solver, saved))
+    return upgraded(state._replace(solver=_like(tuple(solver), saved)))
 
 
 def _from_version_1(templates: Sequence[Any], saved: deque[Any]) -> list[Any]:
-    """The leaves of a `Progress` like ``templates``, from those of version 1.
+    """The leaves of version 2, like ``templates``, from those of version 1.
 
     These were a status, a flag and ``nit``; the method's state; the best ``x``, value and gradient;
     the least value, ``nfev`` and the samples; and the start, its value and seven more numbers. The

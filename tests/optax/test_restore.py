@@ -55,15 +55,27 @@ def opened(name, saved):
     return params, restore_state(OPTIMIZERS[name], params, saved["leaves"])
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs", "shor", "pieces"])
-def test_the_released_states_go_on_as_they_would_have(name):
+def test_the_released_states_go_on_as_they_would_have(name, version):
     if not RELEASED.is_dir():
         pytest.skip(f"the released samples are not in {RELEASED}")
-    saved = dict(np.load(RELEASED / f"optax-{name}-v1.npz"))
+    saved = dict(np.load(RELEASED / f"optax-{name}-v{version}.npz"))
     saved["leaves"] = [saved[f"leaf{index}"] for index in range(saved["leaves"])]
     losses, state = train(name, *opened(name, saved))
     np.testing.assert_allclose(losses[:3], saved["next_values"], rtol=1e-10)
     assert losses[-1] == pytest.approx(33, rel=1e-8) and optax.tree.get(state, "count") == 204
+
+
+def test_a_state_of_version_2_fits_the_tree_of_this_one():
+    """So a checkpoint that a library rebuilds from `init` goes on too."""
+    saved = json.loads((Path(__file__).parents[1] / "released" / "state-v2.json").read_text())
+    params, restored = opened("bfgs", saved)
+    blanks, tree = jax.tree.flatten(restored)
+    leaves = [np.asarray(a, b.dtype) for a, b in zip(saved["leaves"], blanks, strict=True)]
+    losses, state = train("bfgs", params, tree.unflatten(leaves))
+    np.testing.assert_allclose(losses[:3], saved["next_values"], rtol=1e-10)
+    assert losses == train("bfgs", params, restored)[0] and state.version == 3
 
 
 @pytest.mark.parametrize("case", ["bfgs", "unused", "ended"])
@@ -78,7 +90,7 @@ def test_every_method_keeps_its_counts_its_iterate_and_its_direction(name):
     params, state = opened(name, SAVED[name])
     leaves = SAVED[name]["leaves"]
     assert jax.tree.structure(state) == jax.tree.structure(OPTIMIZERS[name].init(params))
-    assert state.version == 2 and state.count == 4 and state.solver[0] == leaves[9]
+    assert state.version == 3 and state.count == 4 and state.solver[0] == leaves[9]
     assert state.solver[1] == leaves[-11] and state.position.tolist() == leaves[6]
     for new, old in zip(state.solver[5:10], leaves[10:15], strict=True):
         # The exact search is at the minimum already, where its direction is zero but for rounding.
@@ -88,7 +100,7 @@ def test_every_method_keeps_its_counts_its_iterate_and_its_direction(name):
 def test_a_state_inside_other_transformations():
     params, state = opened("wrapped", SAVED["wrapped"])
     assert state[0].hyperparams["tol"] == 1e-9 and state[1].count == 4
-    assert state[0].inner_state.version == 2 and state[0].inner_state.value == loss(params)
+    assert state[0].inner_state.version == 3 and state[0].inner_state.value == loss(params)
 
 
 def test_a_state_of_this_version_comes_back_unchanged():
@@ -108,7 +120,7 @@ def test_timestamps_through_optax():
     [
         ("bfgs", lambda leaves: leaves[:-1], "fewer arrays"),
         ("bfgs", lambda leaves: [*leaves, 0.0], "1 arrays more"),
-        ("bfgs", lambda leaves: [*leaves[:5], 3, *leaves[6:]], "version 3.*Upgrade"),
+        ("bfgs", lambda leaves: [*leaves[:5], 4, *leaves[6:]], "version 4.*Upgrade"),
         ("lbfgs", lambda leaves: leaves, "Pass the optimizer"),
     ],
 )

@@ -11,6 +11,7 @@ import pytest
 
 import jaxbfgs
 from jaxbfgs import Status, as_optax, problems, scale_by_bfgs, scale_by_shor, scale_by_weak_wolfe
+from jaxbfgs._batch.groups import in_groups
 
 
 def train(optimizer, fun, params, steps, state=None, **extra):
@@ -116,14 +117,14 @@ def test_stack_loss_and_resuming_from_plain_arrays(data, tmp_path):
     assert p.fun(straight[0], *p.args) == pytest.approx(14518 / 345, rel=1e-8)
 
 
-def test_the_stored_layout_is_that_of_version_2():
+def test_the_stored_layout_is_that_of_version_3():
     """A change here breaks saved states: raise the version and migrate the old layout."""
     state = as_optax().init(jnp.zeros(2))
     layout = " ".join(
         leaf.dtype.kind + "x".join(map(str, leaf.shape)) for leaf in jax.tree.leaves(state)
     )
-    assert state.version == 2 and layout == (
-        "i f f2 i i f2 i i f2 f f2 f2 f f2 f2 f i f f2 f f2 i f f f2x2 f2 b"
+    assert state.version == 3 and layout == (
+        "i f f2 i i f2 i i f2 f f16 f2 f f2 f2 f i f f2 f f2 i f f f2x2 f2 b"
     )
 
 
@@ -160,3 +161,33 @@ def test_optimistix_drives_it():
     solver = optimistix.OptaxMinimiser(as_optax(), rtol=1e-12, atol=1e-12)
     found = optimistix.minimise(lambda x, _: kinked(x - 1), solver, jnp.array([0.3, 2.0]))
     assert kinked(found.value - 1) < 1e-8
+
+
+@pytest.mark.parametrize("width", [1, 3, 7])
+def test_lanes_in_groups_of_any_width_give_what_vmap_does(width):
+    def halvings(x, limit):
+        return jax.lax.while_loop(lambda c: c[0] > limit, lambda c: (c[0] / 2, c[1] + 1), (x, 0))
+
+    grouped, x = in_groups(halvings, halvings, lambda *_: width), 2.0 ** np.arange(7)
+    assert jax.vmap(grouped, (0, None))(x, 1.0)[1].tolist() == list(range(7))
+
+
+def test_the_last_tests_of_a_run_are_spread_over_updates():
+    rng = np.random.default_rng(0)
+    X, y, starts = (
+        rng.normal(size=shape).astype(np.float32) for shape in ((60, 3), 60, (32, 4, 6))
+    )
+
+    def fun(w):
+        return jnp.abs(jax.nn.relu(X @ w[:3]) @ w[3] - y).mean()
+
+    def step(carry, _):
+        w, state, _ = train(optimizer, fun, carry[0], 1, carry[1])
+        return (w, state), state.nfev
+
+    optimizer = as_optax()
+    (_, states), counts = jax.vmap(
+        lambda w: jax.lax.scan(step, (w, optimizer.init(w)), length=1000)
+    )(starts)
+    # An update makes 200 evaluations and one test, with some four for each of its 4 n + 40 probes.
+    assert states.done.mean() > 0.9 and np.diff(counts).max() < 200 + 4 * (4 * 24 + 40)
