@@ -34,6 +34,7 @@ class _Statement(NamedTuple):
     expression: str
     inputs: Sequence[str]
     work: int
+    has_effects: bool  # as when a user's update prints
 
 
 class _Writer:
@@ -86,10 +87,17 @@ class _Writer:
             if size < _LARGE and all(each in self.constants for each in inputs):
                 value = eval(expression, self.constants)
                 return [self.constant(each) for each in (value if unpacks else [value])]
-        if expression not in self.known:
+        if expression not in self.known or equation.effects:
             self.known[expression] = [self.variable(each.aval) for each in equation.outvars]
             self.statements.append(
-                _Statement(self.known[expression], unpacks, expression, inputs, work)
+                _Statement(
+                    self.known[expression],
+                    unpacks,
+                    expression,
+                    inputs,
+                    work,
+                    bool(equation.effects),
+                )
             )
         return self.known[expression]
 
@@ -113,11 +121,11 @@ class _Writer:
         """The function of the statements that ``outputs`` need."""
         lines, needed, work = [f"return [{', '.join(outputs)}]"], set(outputs), 0
         for statement in reversed(self.statements):
-            if needed.isdisjoint(statement.outputs):
+            if needed.isdisjoint(statement.outputs) and not statement.has_effects:
                 continue
             lines += [f"del {name}" for name in self.large & set(statement.inputs) - needed]
             target = ", ".join(statement.outputs) + "," * statement.unpacks
-            lines.append(f"{target} = {statement.expression}")
+            lines.append(f"{target if statement.outputs else '_'} = {statement.expression}")
             needed.update(statement.inputs)
             work += statement.work
         lines += [f"runtime.work += {work}", f"def block({', '.join(['runtime', *inputs])}):"]

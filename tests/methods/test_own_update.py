@@ -37,12 +37,14 @@ def test_the_known_updates_take_the_steps_of_their_methods(update, args, stock):
 
 def test_the_update_gets_the_step_and_the_change_of_gradient():
     def spy(H, s, y):
+        jax.debug.callback(steps.append, s)
         return jnp.diag(s / y)
 
-    curvatures = np.array([1.0, 7.0, 30.0])
+    steps, curvatures = [], np.array([1.0, 7.0, 30.0])
     method = QuasiNewton(spy, safeguards=False)
     found = minimize(lambda x: curvatures @ x**2 / 2, X0, method=method, maxiter=2)
     np.testing.assert_allclose(found.hess_inv, np.diag(1 / curvatures))
+    np.testing.assert_allclose(X0 + np.sum(steps, axis=0), found.x, atol=1e-12)
     assert found.fun < 1e-25  # the second step is Newton's
 
 
