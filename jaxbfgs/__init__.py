@@ -9,7 +9,7 @@ from jaxbfgs._api.descent import Descent, find_descent
 from jaxbfgs._api.line_search import LineSearchResult, line_search
 from jaxbfgs._api.minimize import minimize, minimize_batch
 from jaxbfgs._api.separate import separate, separate_batch
-from jaxbfgs._api.trials import random_trials
+from jaxbfgs._api.trials import random_trials, trial_inputs
 from jaxbfgs._batch.disk import set_cache
 from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.history import History, Record
@@ -25,6 +25,7 @@ from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
 from jaxbfgs._methods.quasi_newton import QuasiNewton
 from jaxbfgs._methods.sr1 import SR1
 from jaxbfgs._objective.oracles import from_callback, value_and_subgradient, with_subgradient
+from jaxbfgs._objective.ragged import Ragged
 from jaxbfgs._searches.exact import ExactSearch
 from jaxbfgs._searches.march import March
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
@@ -59,6 +60,7 @@ __all__ = [
     "March",
     "Newton",
     "QuasiNewton",
+    "Ragged",
     "Record",
     "Result",
     "Separation",
@@ -86,6 +88,7 @@ __all__ = [
     "separate_batch",
     "set_cache",
     "sets",
+    "trial_inputs",
     "updates",
     "value_and_subgradient",
     "with_subgradient",

@@ -19,6 +19,7 @@ from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._objective.function import Objective, make_objective
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.layout import Layout, layout_of
+from jaxbfgs._objective.ragged import over_groups
 from jaxbfgs._objective.sharding import varying
 
 
@@ -47,7 +48,8 @@ def _traced(
             f"{name} has no limit. Give it lower, upper or both; upper=0 for g(x) <= 0."
         )
     finish, shapes = functools.partial(_as_value, name), jax.tree.map(shape_of, args)
-    graph, operands = trace(constraint.fun, layout, shapes, finish, f"The fun of {name}")
+    fun = over_groups(constraint.fun, args)
+    graph, operands = trace(fun, layout, shapes, finish, f"The fun of {name}")
     shape = graph.jaxpr.outvars[0].aval.shape
     with np.errstate(all="ignore"):
         limits = as_limits(name, (constraint.lower, constraint.upper), shape, trials)
@@ -56,7 +58,7 @@ def _traced(
     return graph, Traced(marked_operands(operands, args), *marked), shape
 
 
-def _first_start(x0: list[Any], box: Any, layout: Layout) -> np.ndarray | None:
+def _first_start(x0: Any, box: Any, layout: Layout) -> np.ndarray | None:
     """The start of the first trial, within its bounds, as far as it is known before the run."""
 
     def known(given: Any, otherwise: float) -> Any:
@@ -68,12 +70,13 @@ def _first_start(x0: list[Any], box: Any, layout: Layout) -> np.ndarray | None:
     if not jax.tree_util.treedef_is_leaf(layout.tree) or layout.dtypes[0].kind == "c":
         return None
     limits = map(known, box or (-np.inf, np.inf), (-np.inf, np.inf))
-    return np.clip(known(x0[0], 1), *limits).astype(layout.dtype).reshape(layout.shapes[0])
+    return np.clip(known(x0, 1), *limits).astype(layout.dtype).reshape(layout.shapes[0])
 
 
 def as_problem(
     objective: Objective,
-    x0: list[Any],
+    layout: Layout,
+    x0: Any,
     bounds: Any,
     constraints: Any,
     args: tuple[Any, ...],
@@ -83,7 +86,6 @@ def as_problem(
     constraints = named(constraints)
     if bounds is None and not constraints:
         return None
-    layout = objective.layout
     box = None if bounds is None else as_box(as_bounds(bounds, layout), layout, trials)
     # Only the rules for ties evaluate beside the point that they are given.
     confined = None if objective.ties == "autodiff" else box

@@ -62,6 +62,14 @@ class Options(TypedDict, total=False):
         str | None,
         Option(None, "the rule on a kink, as in `value_and_subgradient`; by default the method's."),
     ]
+    warm_start: Annotated[
+        Any,
+        Option(
+            None,
+            "a `Result` to go on from: its point takes the place of the start, and its matrix, if it "
+            "has one, is the default for ``hess_inv0``.",
+        ),
+    ]
 
 
 class Scheduling(TypedDict, total=False):
@@ -94,7 +102,21 @@ class BatchOptions(Options, Scheduling, total=False):
             "shared, as all are by default.",
         ),
     ]
-    keep_hess_inv: Annotated[bool, Option(False, "whether to return each trial's n x n matrix.")]
+    keep_hess_inv: Annotated[
+        bool | None,
+        Option(
+            None,
+            "whether to return each trial's n x n matrix; by default, if ``warm_start`` has one.",
+        ),
+    ]
+    only: Annotated[
+        Any,
+        Option(
+            None,
+            "a number, a slice, a list or a mask: run just these trials, each as it runs in the whole "
+            "batch, and return what that index would pick.",
+        ),
+    ]
 
 
 class SeparationOptions(TypedDict, total=False):
@@ -159,7 +181,11 @@ def takes_options(function: Function) -> Function:
                 f"{function.__name__}() got an unexpected keyword argument {name!r}. "
                 f"It takes {', '.join(names)}."
             )
-        return function(*args, **filled | given)
+        try:
+            return function(*args, **filled | given)
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt).setdefault("results", None)  # if it came before the run began
+            raise
 
     listed = textwrap.indent("\n".join(entries), "    ")
     call.__doc__ = re.sub(r" +\*\*options:.*", lambda _: listed, inspect.getdoc(function) or "")

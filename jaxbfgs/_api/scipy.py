@@ -88,7 +88,7 @@ def scipy_method(
         job = build_job(objective, layout, leaves, (), key, defaults(Options) | given)
         if oracle and isinstance(job.task.method, Newton):
             raise ValueError("method='newton' needs a JAX function and no jac; or use 'bfgs'.")
-        result = run_in_steps(job, _adapted(callback), progress, oracle)
+        result = run_in_steps(job, layout, _adapted(callback), progress, oracle)
     if disp:
         print(result)
     found = _as_scipy(result, "success", "status", "stationarity", "hess_inv")

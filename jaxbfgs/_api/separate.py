@@ -14,8 +14,10 @@ from jaxbfgs._api import inputs
 from jaxbfgs._api.options import SeparationBatchOptions, SeparationOptions, takes_options
 from jaxbfgs._batch import memory
 from jaxbfgs._batch.marks import mark_args, marked_operands, per_trial, shape_of
+from jaxbfgs._batch.outputs import keeping_results
 from jaxbfgs._batch.program import Job, PerTrial
 from jaxbfgs._batch.run import run_many, run_one
+from jaxbfgs._batch.selection import where_trials
 from jaxbfgs._methods import as_method
 from jaxbfgs._methods.bfgs import BFGS
 from jaxbfgs._methods.factored import FactoredBFGS, Shor
@@ -26,7 +28,7 @@ from jaxbfgs._objective.graph import is_data, trace
 from jaxbfgs._objective.layout import Layout, layout_of
 from jaxbfgs._separation import methods
 from jaxbfgs._separation.loop import Separator, Task
-from jaxbfgs._separation.result import Separation
+from jaxbfgs._separation.result import Separation, SeparationStatus
 
 _SAME_UPDATE: dict[type, str] = {Shor: "shor", BFGS: "bfgs", FactoredBFGS: "cholesky-bfgs"}
 
@@ -92,7 +94,13 @@ def separate_batch(
         )
     require_count("trials", trials, 1)
     job = _build_job(convex_set, chosen, options, trials)
-    return run_many(job, trials, options["engine"], options["mesh"], options["progress"])
+
+    def stopped(results: Separation, missing: np.ndarray) -> Separation:
+        status = where_trials(missing, SeparationStatus.UNDECIDED, results.status)
+        return jax.device_put(dataclasses.replace(results, status=status))  # type: ignore[no-any-return]
+
+    with keeping_results(stopped):
+        return run_many(job, trials, options["engine"], options["mesh"], options["progress"])
 
 
 def _check_set(convex_set: Any) -> None:

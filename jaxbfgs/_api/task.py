@@ -19,6 +19,7 @@ from jaxbfgs._driver import samples
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.state import Settings, Task, default_tol
+from jaxbfgs._driver.warm import Earlier
 from jaxbfgs._methods import as_method
 from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._methods.lbfgs import LBFGS
@@ -28,6 +29,7 @@ from jaxbfgs._numerics.checks import require
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.function import make_objective, parts_of
 from jaxbfgs._objective.layout import Layout
+from jaxbfgs._objective.ragged import is_ragged, over_groups
 from jaxbfgs._objective.sharding import varying_axes
 
 # The stopping test runs once an iteration gains this share of the tolerance.
@@ -43,14 +45,23 @@ _LIMITED = "Use method='lbfgs' if it is smooth, or method='limited-hybrid'. Both
 def build_job(
     fun: Callable[..., Any],
     layout: Layout,
-    x0: list[Any],
+    x0: Any,
     args: tuple[Any, ...],
     key: Any,
     options: Options,
     trials: int | None = None,
     keep_hess_inv: bool = True,
+    returned: int | None = None,
 ) -> Job:
-    """Check the options and trace ``fun``. In a batch, ``x0`` and ``args`` come with their marks."""
+    """Check the options and trace ``fun``. The job's points are vectors, whatever the ``layout``.
+
+    ``x0`` is the leaves of one start. In a batch it is the marked vectors, ``args`` have their
+    marks too, and the results of ``returned`` trials must fit.
+    """
+    if trials is None:
+        x0 = layout.to_vector(x0)
+        if any(map(is_ragged, jax.tree.leaves(args))):
+            raise TypeError("args has a Ragged, with data for many trials; use minimize_batch.")
 
     def mark(name: str, values: Any, rank: int) -> Any:
         if np.ndim(values) <= rank:
@@ -73,16 +84,21 @@ def build_job(
         name = type(method).__name__
         raise ValueError(f"history asks for the spectrum, but {name} has no matrix.")
     lane, recorded = lane_bytes(layout, method, record)
-    matrix = options["hess_inv0"]
-    if not isinstance(matrix, Drawn):
+    matrix, warm = options["hess_inv0"], options["warm_start"]
+    if matrix is None and warm is not None and warm.hess_inv is not None and method.has_matrix:
+        H, f = (inputs.as_array(each, layout.dtype) for each in (warm.hess_inv, warm.fun))
+        matrix = Earlier(mark("warm_start", H, 2), mark("warm_start", f, 0))
+    elif not isinstance(matrix, Drawn):
         matrix = mark(
             "hess_inv0", inputs.as_hess_inv0(matrix, layout, method.takes_matrix, trials), 2
         )
 
     layout = dataclasses.replace(layout, axes=layout.axes | varying_axes((key, method, settings)))
     ties = method.ties if options["ties"] is None else options["ties"]
-    objective = make_objective(fun, layout, jax.tree.map(shape_of, args), options["has_aux"], ties)
-    objective = dataclasses.replace(objective, operands=marked_operands(objective.operands, args))
+    shapes = jax.tree.map(shape_of, args)
+    objective = make_objective(over_groups(fun, args), layout, shapes, options["has_aux"], ties)
+    operands, structured = marked_operands(objective.operands, args), objective.layout
+    objective = dataclasses.replace(objective, operands=operands, layout=structured.flat())
     key = inputs.as_key_data(key)
     key = mark("key", key, 1) if method.is_random or ties == "random" else None
     shares_key = trials is not None and key is not None and not isinstance(key, PerTrial)
@@ -91,11 +107,12 @@ def build_job(
     result = layout.dtype.itemsize * (2 * layout.size + square + 4) + recorded
     result += memory.size_of([value.aval for value in objective.graph.jaxpr.outvars])
     if trials is not None:
-        memory.require_batch(lane, trials * result // jax.process_count(), trials)
+        memory.require_batch(lane, (returned or trials) * result // jax.process_count(), trials)
     number = PerTrial(np.arange(trials or 0, dtype=np.int32)) if shares_key else None
     task = Task(x0, objective, method.traced(layout), settings, matrix, key, number)
     program: Any = Driver(record, keep_hess_inv)
-    problem = as_problem(objective, x0, options["bounds"], options["constraints"], args, trials)
+    limits = options["bounds"], options["constraints"]
+    problem = as_problem(objective, structured, x0, *limits, args, trials)
     if problem is not None:
         if isinstance(method, Newton):
             raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")

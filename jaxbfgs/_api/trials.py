@@ -1,7 +1,7 @@
 """Batches whose starts, and perhaps data, are drawn at random."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._api import inputs
-from jaxbfgs._api.minimize import solve_batch
+from jaxbfgs._api.batch import drawn, solve_batch
 from jaxbfgs._api.options import BatchOptions, takes_options
-from jaxbfgs._api.task import build_job
+from jaxbfgs._api.starts import for_each_trial, warm_leaves
 from jaxbfgs._batch.marks import mark_args
 from jaxbfgs._batch.program import Drawn
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import as_method
 from jaxbfgs._numerics.arrays import as_key, matmul
-from jaxbfgs._numerics.checks import require_count
+from jaxbfgs._numerics.checks import allows_transfers, require, require_count
 from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import as_args
 from jaxbfgs._objective.graph import Graph, trace
@@ -38,7 +38,7 @@ class _Sampler:
 
 @pytree_dataclass
 class _Draw:
-    """Maps a trial's number to the leaves of its start, then its data, then its matrix."""
+    """Maps a trial's number to its start as a vector, then the leaves of its data, then its matrix."""
 
     key: Array
     start: _Sampler | None
@@ -53,7 +53,9 @@ class _Draw:
             x = jax.random.normal(key, (layout.size,), layout.dtype)
         else:
             x = layout.flatten(self.start(key))
-        leaves = jax.tree.leaves(layout.unflatten(x))
+        if len({jnp.finfo(dtype).dtype for dtype in layout.dtypes} | {layout.dtype}) > 1:
+            x = layout.flatten(jax.tree.leaves(layout.unflatten(x)))  # rounds the narrower leaves
+        leaves = [x]
         # Large constants keep these streams apart from keys that a user's start splits off.
         if self.sampler is not None:
             leaves += self.sampler(jax.random.fold_in(key, 2**31 - 1))
@@ -87,6 +89,37 @@ def _traced(name: str, function: Any, finish: Any) -> tuple[_Sampler, list[Any]]
     return _Sampler(operands[:-1], graph), shapes
 
 
+def _as_like(like: Any) -> Any:
+    if not isinstance(like, int | np.integer):
+        return like
+    require_count("like, as a dimension,", like, 1)
+    return np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(float)), (int(like),))
+
+
+def _as_draw(
+    key: Array, like: Any, start: Any, sampler: Any, wishart: bool
+) -> tuple[_Draw, Drawn, tuple[Any, ...], Drawn | None]:
+    """The draw, and the marks of what it gives: the start, the data and the matrix."""
+    data = inputs.as_key_data(key)
+    if data.ndim != 1:
+        raise ValueError("key must be a single key: each trial derives its own from it.")
+    layout, starts, samples = leaves_and_layout(_as_like(like), "like")[1], None, None
+    if start is not None:
+        starts, found = _traced("start", start, _as_start)
+        if starts.graph.out_tree != layout.tree or tuple(s.shape for s in found) != layout.shapes:
+            raise ValueError(
+                f"start must return the structure and shapes of like, {layout.shapes}; "
+                f"got {tuple(shape.shape for shape in found)}."
+            )
+    args, found = (), []
+    if sampler is not None:
+        samples, found = _traced("sampler", sampler, _as_data)
+        args = samples.graph.out_tree.unflatten(Drawn(*each) for each in enumerate(found, 1))
+    vector, square = (jax.ShapeDtypeStruct((layout.size,) * n, layout.dtype) for n in (1, 2))
+    matrix = Drawn(1 + len(found), square) if wishart else None
+    return _Draw(data, starts, samples, layout, wishart), Drawn(0, vector), args, matrix
+
+
 @takes_options
 def random_trials(
     key: Array,
@@ -109,7 +142,8 @@ def random_trials(
         like: the dimension, or a pytree with the shapes and dtypes of x.
         trials: how many trials to run.
         args: further arguments, as in `minimize_batch`.
-        start: maps a key to a start; by default the entries are standard normal.
+        start: maps a key to a start; by default the entries are standard normal. A ``warm_start``
+            takes its place.
         sampler: maps a key to a trial's own data: a tuple of arguments, or one argument.
         **options: see `BatchOptions`.
 
@@ -122,47 +156,78 @@ def random_trials(
         >>> bool(results.success.all())
         True
     """
-    data = inputs.as_key_data(key)
-    if data.ndim != 1:
-        raise ValueError("key must be a single key: each trial derives its own from it.")
     require_count("trials", trials, 1)
-    if isinstance(like, int | np.integer):
-        require_count("like, as a dimension,", like, 1)
-        like = np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(float)), (int(like),))
-    layout = leaves_and_layout(like, "like")[1]
-    shapes = [
-        jax.ShapeDtypeStruct(*pair) for pair in zip(layout.shapes, layout.dtypes, strict=True)
-    ]
-    x0 = [Drawn(position, shape) for position, shape in enumerate(shapes)]
-    args, position = mark_args(args, options["in_axes"], trials), len(x0)
-
-    starts = samples = None
-    if start is not None:
-        starts, found = _traced("start", start, _as_start)
-        if starts.graph.out_tree != layout.tree or tuple(s.shape for s in found) != layout.shapes:
-            raise ValueError(
-                f"start must return the structure and shapes of like, {layout.shapes}; "
-                f"got {tuple(shape.shape for shape in found)}."
-            )
-    if sampler is not None:
-        samples, found = _traced("sampler", sampler, _as_data)
-        args += samples.graph.out_tree.unflatten(
-            Drawn(position + i, s) for i, s in enumerate(found)
-        )
-        position += len(found)
-    hess_inv0 = options["hess_inv0"]
+    hess_inv0, trials = options["hess_inv0"], int(trials)
     wishart = isinstance(hess_inv0, str)
-    if wishart:
-        if hess_inv0 != "wishart" or not as_method(options["method"]).takes_matrix:
-            raise ValueError(
-                f'hess_inv0={hess_inv0!r} does not apply. It may be "wishart" or a matrix, '
-                "and only for a method that starts from a matrix."
-            )
-        options["hess_inv0"] = Drawn(
-            position, jax.ShapeDtypeStruct((layout.size,) * 2, layout.dtype)
+    if wishart and (hess_inv0 != "wishart" or not as_method(options["method"]).takes_matrix):
+        raise ValueError(
+            f'hess_inv0={hess_inv0!r} does not apply. It may be "wishart" or a matrix, '
+            "and only for a method that starts from a matrix."
         )
-    draw = _Draw(data, starts, samples, layout, wishart)
+    x0: Any
+    draw, x0, data, matrix = _as_draw(key, like, start, sampler, wishart)
+    args, options["hess_inv0"] = mark_args(args, options["in_axes"], trials), matrix or hess_inv0
+    if options["warm_start"] is not None:
+        leaves, layout = warm_leaves(options["warm_start"], _as_like(like), "like")
+        x0 = for_each_trial("warm_start", layout.to_vector(leaves), trials)
     # The method's own randomness gets other words, so that it does not repeat the starts.
-    key, trials = data ^ np.uint32(0x5BD1E995), int(trials)
-    job = build_job(fun, layout, x0, args, key, options, trials, options["keep_hess_inv"])
-    return solve_batch(job, trials, options, draw)
+    key = draw.key ^ np.uint32(0x5BD1E995)
+    return solve_batch(fun, draw.layout, x0, args + data, key, options, trials, draw)
+
+
+class TrialInputs(NamedTuple):
+    """What `random_trials` drew.
+
+    Attributes:
+        x0: the start.
+        data: the tuple of arguments from ``sampler``.
+        hess_inv0: the first matrix, if it was drawn.
+    """
+
+    x0: Any
+    data: tuple[Any, ...]
+    hess_inv0: Array | None
+
+
+@allows_transfers
+def trial_inputs(
+    key: Array,
+    like: Any,
+    trial: Any,
+    *,
+    start: Callable[[Array], Any] | None = None,
+    sampler: Callable[[Array], Any] | None = None,
+    hess_inv0: str | None = None,
+) -> TrialInputs:
+    """The start and the data that `random_trials` draws for a trial, given the same arguments.
+
+    Args:
+        key: as in `random_trials`.
+        like: likewise.
+        trial: the number of the trial, from 0; or a list of numbers, for a leading axis.
+        start: as in `random_trials`.
+        sampler: likewise.
+        hess_inv0: ``"wishart"`` to get that matrix too.
+
+    Returns:
+        A named tuple of ``x0``, the tuple ``data`` from the sampler, and ``hess_inv0``.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxbfgs
+        >>> key, sampler = jax.random.key(0), lambda key: jax.random.uniform(key, (2,))
+        >>> results = jaxbfgs.random_trials(key, lambda x, c: jnp.abs(x - c).sum(), 2, 9, sampler=sampler)
+        >>> (centre,) = jaxbfgs.trial_inputs(key, 2, 7, sampler=sampler).data
+        >>> bool((results[7].x == centre).all())
+        True
+    """
+    if not (hess_inv0 is None or (isinstance(hess_inv0, str) and hess_inv0 == "wishart")):
+        raise ValueError(f'hess_inv0 must be "wishart" or None; got {hess_inv0!r}.')
+    require(
+        lambda n: (n >= 0) & (n < 2**31) & (np.floor(n) == n),
+        "trial must be a whole number from 0, or a list of them; for a mask, use np.flatnonzero",
+        trial=trial,
+    )
+    draw, *marks = _as_draw(key, like, start, sampler, hess_inv0 is not None)
+    leaves = drawn(draw, inputs.as_array(trial, np.int32))
+    x0, data, matrix = jax.tree.map(lambda mark: leaves[mark.position], marks)
+    return TrialInputs(draw.layout.to_tree(x0), data, matrix)

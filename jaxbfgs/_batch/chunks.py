@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxbfgs._batch.kernels import (
     examples_of,
     signature_of,
 )
+from jaxbfgs._batch.outputs import Outputs
 from jaxbfgs._batch.program import Batch, Program, StagedProgram, padded_rows
 from jaxbfgs._batch.scheduler import Scheduler
 from jaxbfgs._batch.stages import inherited_settings, stages_for
@@ -71,20 +73,16 @@ class _Chunks:
         return Batch(part.shared, drawn, None, part.tree, self.roles)
 
 
-def _in_threads(work: Callable[[Iterator[range]], None], *plan: Any) -> None:
+def _in_threads(work: threads.Work, *plan: Any) -> None:
     """As `threads.for_each_chunk`, with the caller's settings in each thread."""
     settings = inherited_settings()
 
     @allows_transfers
-    def settled(chunks: Iterator[range]) -> None:
+    def settled(chunks: Iterator[range], stop: threading.Event) -> None:
         with settings(), unchecked_nans():
-            work(chunks)
+            work(chunks, stop)
 
     threads.for_each_chunk(settled, *plan)
-
-
-def _outputs(shapes: Any, trials: int, skip: int) -> list[np.ndarray]:
-    return [memory.aligned((trials, *a.shape[skip:]), a.dtype) for a in jax.tree.leaves(shapes)]
 
 
 def run_on_cpu(
@@ -112,31 +110,34 @@ def run_on_cpu(
         and (stages := stages_for(program, source.signature, engine == "auto")).pay
     ):
         least = min(stages.lanes, capacity)
-        outputs = _outputs(shapes := stages.result, trials, skip=0)
+        outputs = Outputs(stages.result, trials, skip=0)
 
-        def work(chunks: Iterator[range]) -> None:
-            scheduler = Scheduler(stages, source.batch.shared, outputs)
+        def work(chunks: Iterator[range], stop: threading.Event) -> None:
+            scheduler = Scheduler(stages, source.batch.shared, outputs, stop)
             for chunk in chunks:
                 scheduler.solve(chunk, source.inputs(chunk).given)
             scheduler.close()
 
     else:
         kernel = batch_kernel(program, width, source.signature).compiled
-        outputs = _outputs(shapes := kernel.out_info, trials, skip=1)
+        outputs = Outputs(kernel.out_info, trials, skip=1)
 
-        def work(chunks: Iterator[range]) -> None:
+        def work(chunks: Iterator[range], stop: threading.Event) -> None:
             for chunk in chunks:
                 results = jax.tree.leaves(kernel(source.inputs(chunk), np.int32(len(chunk))))
-                for output, result in zip(outputs, results, strict=True):
-                    output[chunk.start : chunk.stop] = np.asarray(result)[: len(chunk)]
+                outputs.write(chunk, results)
 
     # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
     # Small ones leave lanes idle as they drain, and large ones cores: take the geometric mean.
     if width:
         least = size = min(width * max(math.isqrt(trials // width), 1), capacity)
     workers = min(threads.cores(), -(-trials // least))
-    _in_threads(work, trials, least, size, workers, progress)
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.device_put(outputs))
+    try:
+        _in_threads(work, trials, least, size, workers, progress)
+    except KeyboardInterrupt as interrupt:
+        outputs.hand_over(interrupt)
+        raise
+    return jax.device_put(outputs.results)
 
 
 def run_on_accelerator(
@@ -150,11 +151,18 @@ def run_on_accelerator(
     source, parts = _Chunks(batch, trials, capacity), []
     kernel = batch_kernel(program, min(width, capacity), source.signature).compiled
 
-    def work(chunks: Iterator[range]) -> None:
+    def work(chunks: Iterator[range], stop: threading.Event) -> None:
         for chunk in chunks:
             parts.append(jax.block_until_ready(kernel(source.inputs(chunk), np.int32(len(chunk)))))
 
-    _in_threads(work, trials, capacity, capacity, 1, progress)
+    try:
+        _in_threads(work, trials, capacity, capacity, 1, progress)
+    except KeyboardInterrupt as interrupt:
+        outputs = Outputs(kernel.out_info, trials, skip=1)
+        for first, part in zip(range(0, trials, capacity), parts[:], strict=False):
+            outputs.write(range(first, min(first + capacity, trials)), jax.tree.leaves(part))
+        outputs.hand_over(interrupt)
+        raise
     with unchecked_nans():
         return _joined(parts, trials)
 

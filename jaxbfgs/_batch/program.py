@@ -94,6 +94,10 @@ class StagedProgram(Program):
         """A step is shorter if told whether it is ``brief``, as it is in every phase but the first."""
         raise NotImplementedError
 
+    def run_steps(self, task: Any, state: Any, until: Array | None = None) -> Any:
+        """The steps also end once the state's count of iterations, ``nit``, is ``until``."""
+        raise NotImplementedError
+
     def handle_pause(self, task: Any, state: Any, live: Any, phases: Any = None) -> Any:
         """Attend to a PAUSED trial, for as long as it is in one of these ``phases``, or in any."""
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """The host's scheduler: it calls each stage of a program on the trials that wait for it."""
 
 import collections
+import threading
 import time
 from typing import Any
 
@@ -8,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxbfgs._batch import memory, threads
+from jaxbfgs._batch.outputs import Outputs
 from jaxbfgs._batch.stages import Stages
-from jaxbfgs._batch.table import BEGIN, VACANT, code_of
+from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, code_of
 from jaxbfgs._numerics.checks import is_key
 
 # A call costs as much as hundreds of visits, so many trials should share it. But a table holds only
@@ -20,14 +22,17 @@ _spare: collections.deque[tuple[Any, list[Any]]] = collections.deque(maxlen=thre
 
 
 class Scheduler:
-    """The trials of one thread. It writes the leaves of each result to a row of the ``outputs``."""
+    """The trials of one thread, which run until they are over or are told to ``stop``."""
 
-    def __init__(self, stages: Stages, shared: list[Any], outputs: list[np.ndarray]) -> None:
-        self.stages, self.shared, self.outputs = stages, shared, outputs
+    def __init__(
+        self, stages: Stages, shared: list[Any], outputs: Outputs, stop: threading.Event
+    ) -> None:
+        self.stages, self.shared, self.outputs, self.stop = stages, shared, outputs, stop
         self.waits = np.full(stages.slots, VACANT, np.int32)  # what each slot waits for
         self.finished, self.seconds = 0, 0.0  # the trials so far, and the time of all calls
         self.trials = np.zeros(stages.slots, int)
-        self.new = np.zeros(stages.slots, bool)  # whether it has yet to take a step
+        self.new = np.zeros(stages.slots, bool)  # whether it has yet to end its first steps
+        self.long = np.zeros(stages.slots, bool)  # whether its last visit ran out of iterations
         self.rows: dict[int, np.ndarray] = {}  # the given leaves, with a row for each slot
         self.given: dict[int, Any] = {}  # the same on the device
         slots, tables = len(stages.columns.arrays[0]), len(stages.columns.arrays)
@@ -49,7 +54,7 @@ class Scheduler:
         Those are most of their work, so the time of this call tells how large a chunk should be.
         """
         taken = 0
-        while taken < len(chunk) or self.new.any():
+        while (taken < len(chunk) or self.new.any()) and not self.stop.is_set():
             room = max(int(_SECONDS * self.finished / (self.seconds or 1)), self.stages.lanes)
             vacant = np.flatnonzero(self.waits == VACANT)
             most = min(len(chunk) - taken, max(room - (len(self.waits) - len(vacant)), 0))
@@ -60,8 +65,13 @@ class Scheduler:
             self._call()
 
     def close(self) -> None:
-        """Run the remaining trials to their end."""
-        while (self.waits != VACANT).any():
+        """Run the remaining trials to their end. Once stopped, finish as they are those that began."""
+        while (held := self.waits != VACANT).any():
+            if self.stop.is_set():
+                began = held & (self.long | ~self.new) | (self.waits == FINISH)
+                self.waits = np.where(began, FINISH, VACANT)
+                if (self.waits == VACANT).all():
+                    break
             self._call()
         _spare.append((self.kind, self.arrays + self.results))
 
@@ -78,9 +88,13 @@ class Scheduler:
         self.waits[slots], self.new[slots] = BEGIN, True
 
     def _choose(self, wanted: np.ndarray) -> int:
-        """The stage that most trials wait for, new ones first. One that is compiling comes last."""
-        calls, new = self.stages.calls, self.new
-        counts = np.bincount(wanted[new] if new.any() else wanted)[: len(calls)].tolist()
+        """The stage that most trials wait for, new ones first and long ones last.
+
+        So a trial of hours holds up no other. A stage that is compiling comes after those that are not.
+        """
+        calls, held = self.stages.calls, self.waits != VACANT
+        first = next(m for m in (held & self.new & ~self.long, held & ~self.long, held) if m.any())
+        counts = np.bincount(wanted[first]).tolist()
         ready = {i: calls[i].executable.start().done() for i, count in enumerate(counts) if count}
         return max(ready, key=lambda i: (ready[i], counts[i]))
 
@@ -89,16 +103,17 @@ class Scheduler:
         call = self.stages.calls[number := self._choose(wanted)]
         slots, finishes = np.flatnonzero(wanted == number), not call.stage.phases
         plan[0, : len(slots)], plan[1, : len(slots)] = slots, (waited := self.waits[slots])
-        self.new[slots] &= (waited != code_of(0, True)) & (not finishes)
         inputs = [self.shared[i] for i in call.shared], [self.given[i] for i in call.given]
         executable, began = call.executable.start().result(), time.perf_counter()
         self.arrays[: call.arrays], results, plan = executable(
             self.arrays[: call.arrays], self.results if finishes else [], plan, *inputs
         )
-        self.waits[slots] = np.asarray(plan)[1, : len(slots)]
+        self.waits[slots] = after = np.asarray(plan)[1, : len(slots)]
+        stepped = waited == code_of(0, True)
+        self.long[slots] = long = stepped & (after == waited) & (self.stages.lanes == 1)
+        self.new[slots] &= (long | ~stepped) & (not finishes)
         self.seconds += time.perf_counter() - began
         if finishes:
             self.finished += len(slots)
-            self.results, trials = results, self.trials[slots]
-            for output, result in zip(self.outputs, results, strict=True):
-                output[trials] = np.asarray(result)[: len(slots)]
+            self.results = results
+            self.outputs.write(self.trials[slots], results)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxbfgs._batch import disk, memory
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
@@ -30,6 +31,8 @@ from jaxbfgs._objective.function import parts_of
 _TABLE_BYTES, _MOST_SLOTS = 2**25, 1024
 # A larger state is dear to copy at each visit, and its trials take long beside any compilation.
 _LARGEST_STATE = 2**21
+# A visit ends after this many iterations, which take far longer than its call, to let others go on.
+_VISIT_ITERATIONS = 1024
 
 
 def inherited_settings() -> Callable[[], contextlib.ExitStack]:
@@ -81,13 +84,16 @@ def _attend(program: StagedProgram, phases: Any, task: Any, state: Any, code: An
 
 
 def _run(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) -> Any:
-    """Steps, and the moves of these ``phases``, until the trial needs another."""
+    """Steps, and the moves of these ``phases``, until the trial needs another or has had its turn."""
     state, task = select(code == BEGIN, program.begin(task, state), state), program.laid_out(task)
 
-    def round_(state: Any) -> Any:
-        return program.handle_pause(task, program.run_steps(task, state), True, phases)
+    until = lax.min(state.nit, np.int32(np.iinfo(np.int32).max - _VISIT_ITERATIONS))
+    until += _VISIT_ITERATIONS
 
-    return long_loop(lambda state: state.status == RUNNING, round_, state)
+    def round_(state: Any) -> Any:
+        return program.handle_pause(task, program.run_steps(task, state, until), True, phases)
+
+    return long_loop(lambda state: (state.status == RUNNING) & (state.nit < until), round_, state)
 
 
 def _step(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) -> Any:

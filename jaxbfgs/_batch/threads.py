@@ -1,16 +1,22 @@
 """Feeding chunks of a batch to a compiled kernel, from one thread for each core."""
 
+import contextlib
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 
 from tqdm import tqdm
 
 # Work comes back to Python this often, so that a bar moves and Ctrl-C is prompt.
 SLICE_SECONDS = 0.1
+# After Ctrl-C the threads have this long to hand in what they hold. Compiled code cannot be stopped.
+_GRACE_SECONDS = 10 * SLICE_SECONDS
+
+# A thread's job. It takes the chunks, and an event that tells it to give up.
+Work = Callable[[Iterator[range], threading.Event], None]
 
 
 def cores() -> int:
@@ -40,13 +46,9 @@ class _Queue:
             self.taken = chunk.stop
             return chunk
 
-    def close(self) -> None:
-        with self.lock:
-            self.taken = self.trials
-
 
 def for_each_chunk(
-    work: Callable[[Iterator[range]], None],
+    work: Work,
     trials: int,
     least: int,
     most: int,
@@ -58,11 +60,11 @@ def for_each_chunk(
     Between the ``least`` and the ``most``, they are sized to take a tenth of a second and to end
     together. The calling thread only waits, so Ctrl-C reaches it at once, and no further chunk is begun.
     """
-    queue = _Queue(trials)
+    queue, stop = _Queue(trials), threading.Event()
 
     def chunks() -> Iterator[range]:
         chunk = queue.take(least, 0)
-        while chunk:
+        while chunk and not stop.is_set():
             began = time.perf_counter()
             yield chunk
             pace = (time.perf_counter() - began) / len(chunk)
@@ -73,14 +75,20 @@ def for_each_chunk(
 
     bar = progress_bar(progress, trials, "trial")
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxbfgs")
+    pending: set[Future[None]] = set()
     try:
-        pending = {pool.submit(work, chunks()) for _ in range(workers)}
+        pending = {pool.submit(work, chunks(), stop) for _ in range(workers)}
         while pending:
             ended, pending = wait(pending, timeout=SLICE_SECONDS, return_when=FIRST_EXCEPTION)
             for future in ended:
                 future.result()
             bar.update(queue.done - bar.n)
+    except KeyboardInterrupt:
+        stop.set()
+        with contextlib.suppress(KeyboardInterrupt):
+            wait(pending, timeout=_GRACE_SECONDS)
+        raise
     finally:
-        queue.close()
+        stop.set()
         pool.shutdown(wait=False)
         bar.close()

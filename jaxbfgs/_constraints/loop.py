@@ -17,6 +17,7 @@ from jaxbfgs._driver import certificate, history
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.phases import AFTER_START, Phase
 from jaxbfgs._driver.result import Iteration, Result, Status
+from jaxbfgs._driver.snapping import snapped
 from jaxbfgs._driver.state import (
     Run,
     Support,
@@ -43,7 +44,7 @@ class ConstrainedDriver(Program):
     def init(self, task: Task) -> Run:
         """A blank run that asks for its first round, so that one piece of code begins them all."""
         problem = task.objective
-        x0 = problem.inside(problem.layout.flatten(task.x0))
+        x0 = problem.inside(task.x0)
         notes = Notes.before(x0, problem.entries)
 
         def example(task: Task, notes: Notes) -> Run:
@@ -152,11 +153,12 @@ class ConstrainedDriver(Program):
 
     def report(self, task: Task, run: Run) -> Iteration:
         """As `Driver.report`, of the incumbent."""
-        best, unflatten = run.tally.notes.incumbent, task.objective.layout.unflatten
-        x, jac = unflatten(best.x), unflatten(best.g)
-        return Iteration(x, best.f, jac, run.nit, run.tally.nfev, best.aux)
+        best = run.tally.notes.incumbent
+        return Iteration(best.x, best.f, best.g, run.nit, run.tally.nfev, best.aux)
 
     def finish(self, task: Task, run: Run) -> Result:
+        slope = run.tally.notes.incumbent.g  # stays, as in the driver
+        run = snapped(penalized(task, run.tally.notes), run)
         problem, notes, status = task.objective, run.tally.notes, run.status
         violation, feasible = max_abs(notes.incumbent.excess), notes.has_feasible
         if problem.box is not None:  # traced bounds could not be checked
@@ -165,8 +167,8 @@ class ConstrainedDriver(Program):
             wrong = jnp.where(crossed > 0, as_int32(Status.INFEASIBLE), as_int32(Status.NONFINITE))
             status = jnp.where(crossed <= 0, status, wrong)
         return dataclasses.replace(
-            self.driver.finish(penalized(task, notes), run._replace(status=status)),
-            **self.report(task, run)._asdict(),
+            self.driver.result(penalized(task, notes), run._replace(status=status)),
+            **self.report(task, run)._replace(jac=slope)._asdict(),
             violation=violation,
             multipliers=problem.split(notes.steering.multipliers),
             feasible=feasible,

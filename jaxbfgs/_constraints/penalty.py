@@ -62,6 +62,13 @@ class Penalty(NamedTuple):
     def projects(self) -> bool:
         return self.problem.box is not None
 
+    @property
+    def has_breakpoints(self) -> bool:  # a move to one would nearly always break a constraint
+        return self.problem.constraints is None and self.problem.objective.has_breakpoints
+
+    def breakpoints(self, z: Array) -> Array:
+        return self.problem.objective.breakpoints(z)
+
     def _box(self) -> tuple[Array, Array]:
         assert self.problem.box is not None
         lower, upper = self.problem.box

@@ -27,8 +27,7 @@ class Examination(Program):
     """Finds the `Model` of an `Answer`. Each round is a pause."""
 
     def init(self, task: Answer) -> State:
-        problem, flatten = task.problem, task.problem.layout.flatten
-        x, x0 = flatten(task.x), problem.inside(flatten(task.x0))
+        problem, x, x0 = task.problem, task.x, task.problem.inside(task.x0)
         zero, no = jnp.zeros_like(task.f), jnp.asarray(False)
         multipliers = jnp.concatenate([*map(jnp.ravel, task.multipliers), zero[None]])
         span = jnp.abs(problem.objective.graph(x0, problem.objective.operands)[0] - task.f)

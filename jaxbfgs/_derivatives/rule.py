@@ -132,7 +132,7 @@ def _with_tangents(
     )
     result = solve()
     certified = result.status == Status.STATIONARY
-    found = jax.tree.leaves(result.x), result.fun, result.multipliers, certified
+    found = result.x, result.fun, result.multipliers, certified
     answer = Answer(
         problem, task.x0, task.settings.tol, *(jax.tree.map(PerTrial, found) if trials else found)
     )

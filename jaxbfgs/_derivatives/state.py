@@ -14,9 +14,9 @@ class Answer(NamedTuple):
     """The task: a problem, and what a run found."""
 
     problem: Problem
-    x0: list[Array]
+    x0: Array
     tol: Array
-    x: list[Array]
+    x: Array
     f: Array
     multipliers: tuple[Array, ...]
     certified: Array

@@ -127,7 +127,7 @@ def of_result(
     def aux(parameters: Parameters, x: Array) -> list[Array]:
         return _unbranched(_floats_of_aux, penalties(parameters), x)
 
-    at = parameters, layout.flatten(jax.tree.leaves(result.x))
+    at = parameters, result.x
     along = _only_if(model.has_value, (tangents, move))
     changes = iter(_only_if(model.has_value, _pushed(penalties(parameters), aux, at, along)))
 
@@ -136,7 +136,7 @@ def of_result(
 
     return dataclasses.replace(
         jax.tree.map(lambda a: undefined.spread(always, a) if is_inexact(a) else None, result),
-        x=layout.unflatten(move),
+        x=move,
         fun=value,
         aux=jax.tree.map(of_aux, result.aux),
         violation=None if result.feasible is None else undefined.spread(failed, value),

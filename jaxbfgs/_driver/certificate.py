@@ -125,13 +125,19 @@ def blank_limits(task: Task, like: Point) -> Limits:
     return Limits(Point(x, f, x), f, f, f, f, f, x, x, x, eps, cancelled)
 
 
+def own_rounding(limits: Limits) -> Array:
+    """That of the value at the centre, were x exact."""
+    return _ROUNDINGS * limits.eps * jnp.abs(limits.centre.f)
+
+
 def value_rounding(limits: Limits, g: Array) -> Array:
     """The change of value that rounding explains, where the gradient is ``g``, or a row of it.
 
     Rounding that exceeds what is near hides the answer, and excuses no more than that.
     """
-    own = _ROUNDINGS * limits.eps * jnp.abs(limits.centre.f)
-    return jnp.minimum(own + 2 * matmul(jnp.abs(g), limits.rounding), limits.nearby)
+    return jnp.minimum(
+        own_rounding(limits) + 2 * matmul(jnp.abs(g), limits.rounding), limits.nearby
+    )
 
 
 class Comparison(NamedTuple):

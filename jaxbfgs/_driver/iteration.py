@@ -22,6 +22,7 @@ from jaxbfgs._driver.state import (
     tie_key,
     value_scale,
 )
+from jaxbfgs._driver.warm import first_state
 from jaxbfgs._numerics.arrays import Flag, as_int32, both, max_abs, select
 from jaxbfgs._objective.function import Point
 
@@ -39,7 +40,7 @@ def start_at(
     # The first step must change the value by more than its rounding.
     visible = task.objective.layout.eps**0.75 * jnp.abs(point.f) / max_abs(point.g)
     length = jnp.maximum(_FIRST_STEP * radius, jnp.where(jnp.isfinite(visible), visible, 0))
-    state = method.init(task.context(), point, length)
+    state = first_state(task, point, length)
     log = history.start(record, point, method.hess_inv(state) if record.spectrum else None)
     span = 1 + jnp.abs(point.f) + max_abs(scales.slopes) * radius
     stop_value = jnp.maximum(task.settings.f_target, point.f - span * divergence_factor(point))

@@ -16,6 +16,7 @@ from jaxbfgs._driver import centre, certificate, decision, flats, iteration, pro
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.phases import Phase, Request, ask
 from jaxbfgs._driver.result import Iteration, Result, Status
+from jaxbfgs._driver.snapping import snapped, snaps
 from jaxbfgs._driver.state import Run, Task, is_certified
 from jaxbfgs._numerics.arrays import Flag, as_int32, both, long_loop, once_if, select
 from jaxbfgs._objective.function import Point
@@ -70,7 +71,7 @@ class Driver(StagedProgram):
         own, bare = task if task.method.uses_hessian else task.without_objective(), task.bare()
         return [
             Stage(_STEPS, task, usual=True),
-            Stage((), own, usual=True),  # finishes
+            Stage((), task if snaps(task) else own, usual=True),  # finishes
             Stage((Phase.START,), own, usual=True),
             Stage((Phase.REVIEW,), bare, common=True, usual=True),
             Stage(_FLATS, bare, common=True),
@@ -117,7 +118,7 @@ class Driver(StagedProgram):
         return self.begin(task, jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), shapes))
 
     def begin(self, task: Task, run: Run) -> Run:
-        x0 = task.objective.layout.flatten(task.x0)
+        x0 = task.x0
         request = Request(x0, jnp.zeros_like(x0), jnp.zeros((), x0.dtype))
         run = run._replace(tally=run.tally._replace(nfev=as_int32(0)), request=request)
         return run.next(otherwise=ask(Phase.START))
@@ -167,13 +168,14 @@ class Driver(StagedProgram):
 
     def report(self, task: Task, run: Run) -> Iteration:
         """What a callback sees of a run."""
-        best, unflatten = run.tally.best, task.objective.layout.unflatten
-        return Iteration(
-            unflatten(best.x), best.f, unflatten(best.g), run.nit, run.tally.nfev, run.tally.aux
-        )
+        return Iteration(*run.tally.best, run.nit, run.tally.nfev, run.tally.aux)
 
     def finish(self, task: Task, run: Run) -> Result:
-        layout, best = task.objective.layout, run.tally.best
+        return self.result(task, snapped(task, run))
+
+    def result(self, task: Task, run: Run) -> Result:
+        """What a run that is over returns."""
+        best = run.tally.best
         # Untested, the gradient alone gives the figure; but a zero gradient may be autodiff's error.
         alone = certificate.shortfall_alone(certificate.limits_at(task, run.scales, best), best.g)
         tested = (run.status == Status.STATIONARY) | (run.status == Status.STALLED)
@@ -182,11 +184,10 @@ class Driver(StagedProgram):
         hess_inv = task.solver.hess_inv(run.state) if kept else None
         if run.hess_inv is not None:
             hess_inv = select(run.reviews.confirming & is_certified(run), run.hess_inv, hess_inv)
-        rows = None if run.tally.log is None else run.tally.log.rows
         return Result(
-            x=layout.unflatten(best.x),
+            x=best.x,
             fun=best.f,
-            jac=layout.unflatten(best.g),
+            jac=best.g,
             hess_inv=hess_inv,
             nit=run.nit,
             nfev=run.tally.nfev,
@@ -194,5 +195,5 @@ class Driver(StagedProgram):
             success=run.status <= Status.TARGET_REACHED,
             stationarity=task.settings.tol * shortfall,
             aux=run.tally.aux,
-            history=None if rows is None else rows._replace(x=jax.vmap(layout.unflatten)(rows.x)),
+            history=None if run.tally.log is None else run.tally.log.rows,
         )

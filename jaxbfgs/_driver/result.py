@@ -1,6 +1,8 @@
 """What a minimization returns."""
 
+import dataclasses
 import enum
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._batch.report import Text, brief, explain, is_readable, labelled, status_lines, to_host
+from jaxbfgs._batch.selection import Selectable
+from jaxbfgs._driver.frame import as_frame
 from jaxbfgs._driver.history import History
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
 from jaxbfgs._numerics.records import pytree_dataclass
@@ -26,6 +30,7 @@ class Status(enum.IntEnum):
     NONFINITE = 6
     INFEASIBLE = 7
     STOPPED = 8
+    EMPTY = 9
 
 
 _MESSAGES = {
@@ -35,14 +40,15 @@ _MESSAGES = {
     Status.STALLED: "Stalled: no further descent was found, but stationarity is unproven. "
     "Try method='hybrid' ('limited-hybrid' with thousands of unknowns), float64, or a larger tol "
     "if the function is noisy.",
-    Status.MAX_ITER: "The iterations ran out. Raise maxiter, or start again from x.",
-    Status.MAX_EVALS: "The evaluations ran out. Raise maxfev, or start again from x.",
+    Status.MAX_ITER: "The iterations ran out. Raise maxiter, or go on with warm_start.",
+    Status.MAX_EVALS: "The evaluations ran out. Raise maxfev, or go on with warm_start.",
     Status.UNBOUNDED: "The function seems to be unbounded below. Check its sign, or add a penalty.",
     Status.NONFINITE: "The value at x0, or every gradient near it, is NaN or infinite. "
-    "Check x0 and the data, and start inside the function's domain.",
+    "Check x0, look for missing values in the data, and start inside the function's domain.",
     Status.INFEASIBLE: "No feasible point was found, and x is a stationary point of the violation. "
     "Check that the constraints agree; if they are not convex, try other starts.",
-    Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
+    Status.STOPPED: "Ctrl-C came, or the callback raised StopIteration. Go on with warm_start.",
+    Status.EMPTY: "This trial's group has no rows, so there is nothing to fit.",
 }
 
 
@@ -71,8 +77,10 @@ class _ZeroIfAbsent:
 
 
 @pytree_dataclass
-class Result:
+class Result(Selectable):
     """The outcome of a run, as a pytree. From a batch, every field has a leading axis of trials.
+
+    ``results[i]`` is then the result of one trial, and a slice, a list or a mask picks several.
 
     Attributes:
         x: the best point evaluated, in the structure and dtype of ``x0``. With constraints, the best
@@ -152,6 +160,14 @@ class Result:
             )
         return Text("\n".join(lines))
 
+    def to_frame(self, names: Sequence[Any] | None = None) -> Any:
+        """A pandas table with a row for each trial: x, the value, the status and the costs.
+
+        The unknowns are named after their places in the pytree, as ``slope`` or ``x[0]``, or else
+        by ``names``, which has one for each. Any numbers among ``aux`` get a column too.
+        """
+        return as_frame(self, [status.name for status in Status], names)
+
     def __repr__(self) -> str:
         parts = self.status, self.fun, self.nit, self.nfev
         if not (all(map(is_readable, parts)) and np.size(self.status) and _are_codes(self.status)):
@@ -171,6 +187,16 @@ class Result:
             "message": _MESSAGES[status],
         }
         return "\n".join(["Result", *(labelled(name, value) for name, value in rows.items())])
+
+
+def with_points(result: Any, change: Callable[[Any], Any]) -> Any:
+    """A `Result` or an `Iteration`, with ``change`` of each field that has the structure of x."""
+    points = {"x": change(result.x), "jac": change(result.jac)}
+    if isinstance(result, Iteration):
+        return result._replace(**points)
+    if result.history is not None:
+        points["history"] = result.history._replace(x=change(result.history.x))
+    return dataclasses.replace(result, **points, violation=vars(result)["violation"])
 
 
 def _are_codes(status: Any) -> bool:

@@ -1,5 +1,6 @@
 """The inputs and the state of a run, and the bookkeeping of each evaluation and iteration."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
@@ -63,11 +64,11 @@ class Observer(Protocol):
 class Task(NamedTuple):
     """The inputs of one trial."""
 
-    x0: list[Array]
+    x0: Any  # a vector; None for a layer that starts the run itself
     objective: Any  # an `Objective`, or what another layer puts in its place
     method: Method
     settings: Settings
-    hess_inv0: Array | None
+    hess_inv0: Any  # a matrix, an `Earlier` or None
     key: Array | None  # raw key data, if anything is random
     number: Any  # the trial's number, if the key is shared
     observer: Observer | None = None
@@ -87,12 +88,13 @@ class Task(NamedTuple):
 
     def without_objective(self) -> "Task":
         """The task with the types of the objective in place of its code and data."""
-        return self._replace(objective=Placeholder.of(0, self.objective))
+        objective = Placeholder.of(0, self.objective)
+        return self._replace(objective=dataclasses.replace(objective, has_breakpoints=False))
 
     def bare(self) -> "Task":
         """All that the stopping test reads: the size, the roundings, the profile and the settings."""
         objective, profile = Placeholder.of(0, self.objective).flat(), self.profile
-        return Task([], objective, profile, self.settings, None, None, None)  # type: ignore[arg-type]
+        return Task(None, objective, profile, self.settings, None, None, None)  # type: ignore[arg-type]
 
     def context(self) -> Context:
         """What the method sees of the task."""

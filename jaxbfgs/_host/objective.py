@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._batch.kernels import Signature, signature_of
-from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.caches import cached_small
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.placeholder import Question, answer
 
@@ -20,7 +20,7 @@ def to_host(value: Any) -> Any:
     return np.asarray(value)[()] if is_plain else value
 
 
-@cached
+@cached_small
 def _jitted(question: Question, signature: Signature) -> Callable[..., list[Array]]:
     def evaluate(leaves: list[Any], *inputs: Array) -> list[Array]:
         return answer(signature[0].unflatten(leaves), question, *inputs)
@@ -28,7 +28,7 @@ def _jitted(question: Question, signature: Signature) -> Callable[..., list[Arra
     return jax.jit(evaluate)
 
 
-@cached
+@cached_small
 def _arranger(signature: Signature) -> Callable[[Objective], Objective]:
     return jax.jit(lambda objective: objective.laid_out())
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,19 +11,21 @@ import numpy as np
 
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.memory import size_of
+from jaxbfgs._batch.outputs import keep
 from jaxbfgs._batch.program import RUNNING, Job
 from jaxbfgs._batch.threads import SLICE_SECONDS, progress_bar
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.phases import Phase
-from jaxbfgs._driver.result import Iteration, Result, Status
+from jaxbfgs._driver.result import Iteration, Result, Status, with_points
 from jaxbfgs._driver.state import NEVER, Task
 from jaxbfgs._host import log as report
 from jaxbfgs._host.control import Runtime
 from jaxbfgs._host.objective import Evaluator, Oracle, to_host
 from jaxbfgs._host.translation import jaxprs_translate, on_host
-from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.caches import cached_plain
 from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
 from jaxbfgs._objective.function import parts_of
+from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.placeholder import Placeholder
 from jaxbfgs._objective.sharding import has_explicit_axes
 
@@ -44,7 +46,7 @@ def _in_jax(function: Callable[..., Any], *examples: Any) -> tuple[Callable[...,
     return run, jitted.eval_shape(*examples)
 
 
-@cached
+@cached_plain
 def _prepared(
     driver: Driver,
     name: str,
@@ -69,12 +71,16 @@ def can_step(task: Task) -> bool:
 
 def run_in_steps(
     job: Job,
+    layout: Layout,
     callback: Callable[[Iteration], Any] | None,
     progress: bool | None,
     oracle: Oracle | None = None,
     log: Callable[[str], Any] | None = None,
 ) -> Result:
-    """The result of a job that `can_step`, whose objective ``oracle`` may answer for."""
+    """The result of a job that `can_step`, whose objective ``oracle`` may answer for.
+
+    Its points are vectors. What the callback sees, and what Ctrl-C keeps, has the ``layout``.
+    """
     driver, task, device = job.program, job.task, _device_of(job.task)
     # Each stage is traced when the run first needs it.
     stages = [each.phases for each in driver.stages(task)] if isinstance(driver, Driver) else []
@@ -94,12 +100,23 @@ def run_in_steps(
         return known[name, phases](runtime, task, *args)
 
     maxiter = int(task.settings.maxiter)
-    run, length = call("init"), 1
+    run, length, stopped = call("init"), 1, to_host(np.int32(Status.STOPPED))
     seconds = SLICE_SECONDS + size_of(run) / _BYTES_A_SECOND
     bar = progress_bar(
         False if log and progress is None else progress, None if maxiter == NEVER else maxiter, "it"
     )
-    with contextlib.closing(bar):
+
+    @contextlib.contextmanager
+    def keeping_result() -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            if run.tally.nfev > 0 and int(run.phase) != Phase.START:
+                so_far = call("finish", run._replace(status=stopped))
+                keep(interrupt, with_points(_placed(so_far, device), layout.to_tree))
+            raise
+
+    with contextlib.closing(bar), keeping_result():
         while run.status < 0:
             nit, began = int(run.nit), time.perf_counter()
             # NumPy discards a Ctrl-C that comes while it inspects an enum, so compare Python's ints.
@@ -123,9 +140,9 @@ def run_in_steps(
                 log(report.iteration(seen, run.step))  # type: ignore[arg-type]
             try:
                 if callback is not None:
-                    callback(_placed(seen, device))
+                    callback(with_points(_placed(seen, device), layout.to_tree))
             except StopIteration:
-                run = run._replace(status=to_host(np.int32(Status.STOPPED)))
+                run = run._replace(status=stopped)
     result = _placed(call("finish", run), device)
     if log is not None:
         log(report.ending(result))

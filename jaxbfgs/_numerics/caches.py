@@ -26,17 +26,27 @@ class _Store(dict[Any, Any]):
 _store = jax.jit(lambda: _Store())  # noqa: PLW0108
 
 
-def cached(function: Function) -> Function:
+def cached(function: Function, capacity: int = _CAPACITY) -> Function:
     """``lru_cache`` for each combination of JAX's settings, emptied by ``jax.clear_caches()``."""
 
     @functools.wraps(function)
     def lookup(*args: Any) -> Any:
         store = _store.eval_shape()
         if (key := (function, on_cpu())) not in store:
-            store[key] = functools.lru_cache(_CAPACITY)(function)
+            store[key] = functools.lru_cache(capacity)(function)
         return store[key](*args)
 
     return lookup  # type: ignore[return-value]
+
+
+def cached_small(function: Function) -> Function:
+    """For an objective alone, which takes a tenth of those maps. A loop may go through many shapes."""
+    return cached(function, 4 * _CAPACITY)
+
+
+def cached_plain(function: Function) -> Function:
+    """For entries with no executable, of which a run needs up to ten."""
+    return cached(function, 16 * _CAPACITY)
 
 
 def checked_once(check: Callable[[], bool]) -> Callable[[], bool]:

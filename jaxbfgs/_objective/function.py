@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbfgs._numerics.arrays import generic_vector, is_finite, norm, unit
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._numerics.records import pytree_dataclass, static
+from jaxbfgs._objective.breakpoints import has_breakpoints, nearest_breakpoints
 from jaxbfgs._objective.comparisons import with_consistent_comparisons
 from jaxbfgs._objective.graph import ORDER, Graph, graph_of, trace
 from jaxbfgs._objective.host_arrays import narrowed
@@ -142,6 +143,15 @@ class Objective:
             return self
         graph, operands = with_long_rows(self.graph, self.operands)
         return dataclasses.replace(self, operands=operands, graph=graph)
+
+    @property
+    def has_breakpoints(self) -> bool:
+        """Whether any kink may lie along one coordinate."""
+        return has_breakpoints(self.graph)
+
+    def breakpoints(self, x: Array) -> Array:
+        """For each coordinate, the nearest such kink; infinite if there is none."""
+        return nearest_breakpoints(self.graph, x, self.operands)
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives, by autodiff."""

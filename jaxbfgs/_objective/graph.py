@@ -21,6 +21,7 @@ from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.precision import Roundings, full_precision, roundings
 from jaxbfgs._objective.sharding import axes_of, struct
 from jaxbfgs._objective.snapshot import Key, Snapshot, snapshots_tell_apart
+from jaxbfgs._objective.stacking import call_on_leaves
 
 _DATA = (Array, np.ndarray, np.generic, int, float, complex)
 # Newton's method and the derivative of a solution take second derivatives, and no run takes more.
@@ -111,7 +112,8 @@ def trace(
         def flat(x: Array, *data: Any) -> Any:
             given = iter(data)
             filled = [next(given) if f else convert(a) for a, f in zip(leaves, flags, strict=True)]
-            return finish(fun(layout.unflatten(x), *jax.tree.unflatten(tree, filled)), layout)
+            args = jax.tree.unflatten(tree, filled)
+            return call_on_leaves(lambda point: finish(fun(point, *args), layout), layout, x)
 
         return graph_of(flat, order, vector, *structs)
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._numerics.checks import is_key
+from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
+from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.foreign import to_numpy
 from jaxbfgs._objective.sharding import replicated, varying_axes
 
@@ -30,28 +31,61 @@ class Layout:
         frozenset()
     )  # of a caller's ``shard_map``, along which the problem differs
 
-    def flatten(self, leaves: Sequence[Array]) -> Array:
-        """The vector for ``leaves``."""
-        parts = []
+    def flatten(self, leaves: Sequence[Array], xp: Any = jnp) -> Array:
+        """The vector for ``leaves``, with any leading axes that they share. ``xp`` may be NumPy."""
+        parts, lead = [], leaves[0].shape[: leaves[0].ndim - len(self.shapes[0])]
         for leaf, dtype in zip(leaves, self.dtypes, strict=True):
-            parts += [jnp.real(leaf), jnp.imag(leaf)] if dtype.kind == "c" else [leaf]
-        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+            parts += [xp.real(leaf), xp.imag(leaf)] if dtype.kind == "c" else [leaf]
+        rows = [part.reshape(*lead, -1).astype(self.dtype) for part in parts]
+        return xp.concatenate(rows, axis=-1)  # type: ignore[no-any-return]
 
-    def unflatten(self, vector: Array) -> Any:
-        """The pytree for ``vector``."""
-        leaves, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            parts = []
-            for _ in range(2 if dtype.kind == "c" else 1):
-                piece = vector[start : start + math.prod(shape)]
-                parts.append(piece.reshape(shape).astype(jnp.finfo(dtype).dtype))
-                start += math.prod(shape)
-            leaves.append(lax.complex(*parts) if dtype.kind == "c" else parts[0])
-        return self.tree.unflatten(leaves)
+    def unflatten(self, vector: Array, xp: Any = jnp) -> Any:
+        """The pytree for ``vector``, or for a stack of them. ``xp`` may be NumPy if it is real."""
+        kinds = list(zip(self.shapes, self.dtypes, strict=True))
+        sizes = [math.prod(shape) for shape, t in kinds for _ in range(2 if t.kind == "c" else 1)]
+        # The gradient of a split is one concatenation, and that of a slice a whole padded vector.
+        pieces = iter(xp.split(vector, np.cumsum(sizes)[:-1], -1) if sizes[1:] else [vector])
+
+        def real(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+            return next(pieces).reshape(vector.shape[:-1] + shape).astype(jnp.finfo(dtype).dtype)
+
+        return self.tree.unflatten(
+            lax.complex(real(*kind), real(*kind)) if kind[1].kind == "c" else real(*kind)
+            for kind in kinds
+        )
+
+    def flat(self) -> "Layout":
+        """That of the vector itself, which is all that a solver sees. It keeps the rounding."""
+        tree, shapes = jax.tree.structure(0), ((self.size,),)
+        return dataclasses.replace(self, tree=tree, shapes=shapes, dtypes=(self.dtype,))
+
+    def to_vector(self, leaves: Sequence[Any]) -> Any:
+        """`flatten` for a user's arrays, which compiles nothing if NumPy can do it."""
+        if self == self.flat():
+            return leaves[0]
+        if self._suits_numpy(leaves):
+            return self.flatten(list(map(np.asarray, leaves)), np)  # type: ignore[arg-type]
+        return _flatten(self, leaves)
+
+    def to_tree(self, vector: Any) -> Any:
+        """Likewise `unflatten`, for a result."""
+        if self == self.flat():
+            return vector
+        if self._suits_numpy([vector]) and all(dtype.kind != "c" for dtype in self.dtypes):
+            return jax.device_put(self.unflatten(np.asarray(vector), np))  # type: ignore[arg-type]
+        with unchecked_nans():
+            return _unflatten(self, vector)
+
+    def _suits_numpy(self, arrays: Sequence[Any]) -> bool:
+        placed = is_traced(*arrays) or any(getattr(each, "committed", False) for each in arrays)
+        return on_cpu() and not placed
 
     def add(self, x: Array, move: Array) -> Array:
         """``x + move``, rounded as it is when the two pytrees are added leaf by leaf."""
         return self.flatten(jax.tree.leaves(jax.tree.map(jnp.add, *map(self.unflatten, (x, move)))))
+
+
+_flatten, _unflatten = (jax.jit(f, static_argnums=0) for f in (Layout.flatten, Layout.unflatten))
 
 
 def _is_number_list(node: Any) -> bool:

@@ -21,7 +21,7 @@ REQUEST.def_abstract_eval(lambda *_, question, avals: avals)
 class Question(NamedTuple):
     """What a request asks."""
 
-    name: str  # "evaluate" or "hessian"
+    name: str  # "evaluate", "hessian" or "breakpoints"
     part: int  # which of the run's objectives: the function is 0, and its constraints are 1
     inputs: Any  # the structure of the arguments
 
@@ -38,6 +38,7 @@ class Placeholder:
     gradient_eps: float
     aux_tree: Any
     aux_avals: tuple[Any, ...]
+    has_breakpoints: bool = False
 
     @classmethod
     def of(cls, part: int, objective: Objective) -> "Placeholder":
@@ -46,7 +47,8 @@ class Placeholder:
         tree, avals = objective.aux
         if objective.layout.axes:
             avals = tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in avals)
-        return cls(part, objective.layout, objective.ties, *roundings, tree, avals)
+        kinked = objective.has_breakpoints
+        return cls(part, objective.layout, objective.ties, *roundings, tree, avals, kinked)
 
     def laid_out(self) -> "Placeholder":
         """As `Objective.laid_out`. It holds no data."""
@@ -59,10 +61,7 @@ class Placeholder:
 
     def flat(self) -> "Placeholder":
         """The one for a function of a plain vector, with no auxiliary output."""
-        layout, tree = self.layout, jax.tree.structure(0)
-        layout = dataclasses.replace(
-            layout, tree=tree, shapes=((layout.size,),), dtypes=(layout.dtype,)
-        )
+        layout = self.layout.flat()
         return Placeholder(0, layout, "autodiff", self.eps, self.gradient_eps, None, ())
 
     def _request(self, name: str, inputs: Sequence[Any], shape: Any, *more: Any) -> list[Array]:
@@ -82,11 +81,15 @@ class Placeholder:
         """As `Objective.hessian`."""
         return self._request("hessian", [x], 2 * x.shape)[0]
 
+    def breakpoints(self, x: Array) -> Array:
+        """As `Objective.breakpoints`."""
+        return self._request("breakpoints", [x], x.shape)[0]
+
 
 def answer(objective: Objective, question: Question, *inputs: Array) -> list[Array]:
     """The outputs of a request. Value and gradient share one array, as each costs a transfer."""
-    if question.name == "hessian":
-        return [objective.hessian(*inputs)]
+    if question.name != "evaluate":
+        return [getattr(objective, question.name)(*inputs)]
     x, direction, *rest = question.inputs.unflatten(inputs)
     point, aux = objective.evaluate(x, x if direction is None else direction, *rest)
     return [jnp.append(point.g, point.f), *jax.tree.leaves(aux)]

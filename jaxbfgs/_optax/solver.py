@@ -66,7 +66,7 @@ def as_optax(
     def task_for(objective: Objective | Placeholder) -> Task:
         options = Options(method=chosen, tol=tol, maxiter=UNLIMITED, maxfev=UNLIMITED)
         typed, settings = method_and_settings(objective.layout, defaults(Options) | options)
-        return Task([], objective, typed.traced(objective.layout), settings, None, None, None)
+        return Task(None, objective, typed.traced(objective.layout), settings, None, None, None)
 
     def init(params: Any) -> OptaxState:
         layout = layout_for(params)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxbfgs._batch.report import Text, explain, status_lines, to_host
+from jaxbfgs._batch.selection import Selectable
 from jaxbfgs._numerics.records import pytree_dataclass
 
 
@@ -42,8 +43,9 @@ class SeparationHistory(NamedTuple):
 
 
 @pytree_dataclass
-class Separation:
-    """The outcome of `separate`, as a pytree. From a batch, every field has a leading axis.
+class Separation(Selectable):
+    """The outcome of `separate`, as a pytree. From a batch, every field has a leading axis,
+    and an index, a slice or a mask picks trials.
 
     Attributes:
         separated: whether ``normal . q > 0`` for every ``q`` in the set.

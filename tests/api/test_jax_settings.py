@@ -51,8 +51,13 @@ def test_the_pool_counts_what_reverse_mode_keeps(monkeypatch):
         end = jax.lax.scan(lambda u, _: (jnp.sin(u) * x[0], None), jnp.ones(1000), length=2000)[0]
         return end.sum()
 
-    monkeypatch.setattr(run, "run_on_cpu", lambda _, __, ___, width, *rest: width)
-    width = minimize_batch(simulation, np.ones((32, 1)), engine="pool")
+    def refuse(program, batch, trials, width, *rest):
+        raise InterruptedError(width)
+
+    monkeypatch.setattr(run, "run_on_cpu", refuse)
+    with pytest.raises(InterruptedError) as caught:
+        minimize_batch(simulation, np.ones((32, 1)), engine="pool")
+    (width,) = caught.value.args
     gradient = jax.jit(jax.vmap(jax.grad(simulation))).lower(np.ones((width, 1))).compile()
     assert (
         choice._CPU_BYTES / 8 < gradient.memory_analysis().temp_size_in_bytes <= choice._CPU_BYTES

@@ -87,7 +87,7 @@ p = jaxbfgs.problems.chebyshev_rosenbrock(9)
 if sys.argv[1] == "batch":
     jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 2)
     print("ready", flush=True)
-    jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 10_000_000, progress=True)
+    jaxbfgs.random_trials(jax.random.key(0), p.fun, 9, 3_000_000, progress=True)
 else:
     jax.config.update("jax_enable_x64", True)
     d, method = 4.0 ** jax.numpy.arange(20), jaxbfgs.SteepestDescent(safeguards=False)

@@ -45,7 +45,7 @@ def built(monkeypatch):
 )
 def test_a_stage_is_compiled_when_first_needed_and_serves_every_function(built, engine, evaluating):
     solve = functools.partial(minimize_batch, x0=STARTS, engine=engine)
-    assert np.all(solve(sharp, f_target=1e-3).success)
+    assert np.all(solve(lambda x: sharp(jnp.sinh(x)), f_target=1e-3).success)
     assert not {Phase.PROBE, Phase.METRIC, Phase.RESTART} & {p for each in built for p in each}
     assert np.max(solve(mixed).fun) < 1e-7
     assert {p for each in built for p in each} == set(Phase)

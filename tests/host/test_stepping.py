@@ -28,7 +28,7 @@ def test_only_the_objective_is_compiled(method, compilations):
     with compilations() as seen:
         assert solve(method=method).success
         assert minimize(lambda x: jnp.abs(x - 1).max(), START, method=method).success
-    assert seen == ["jit(evaluate)"] * 2
+    assert seen == ["jit(evaluate)"] * 3  # the last finds the second function's breakpoints
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "shor"])
