@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -39,7 +40,9 @@ def compile_lowered(lowered: Any, options: dict[str, Any], required: Any = None)
     if not disk.keeps_all.is_set():
         return build()
     types = jax.tree.leaves((lowered.in_avals, lowered.out_info))
-    return disk.stored(repr((options, required, types, lowered.as_text())), build, lowered)
+    key = repr((options, required, types, lowered.as_text()))
+    # This is the command. Python sees Ctrl-C only between calls, so it waits while another compiles.
+    return disk.stored(key, lambda: ThreadPoolExecutor(1).submit(build).result(), lowered)
 
 
 class Kernel:

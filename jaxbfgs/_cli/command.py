@@ -1,16 +1,18 @@
 """The arguments of ``jaxbfgs trials``, and its run."""
 
 import argparse
+import contextlib
 import dataclasses
 import importlib.util
 import os
 import re
+import signal
 import sys
+import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 import numpy as np
@@ -19,7 +21,7 @@ from jaxbfgs import problems
 from jaxbfgs._api.options import Options, defaults
 from jaxbfgs._api.trials import random_trials
 from jaxbfgs._batch import disk, memory
-from jaxbfgs._cli import export
+from jaxbfgs._cli import export, files
 from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.result import Result
 from jaxbfgs._methods import METHODS
@@ -137,21 +139,55 @@ def _constrained(problem: problems.Problem, options: argparse.Namespace) -> dict
     return {"bounds": bounds, "constraints": constraints}
 
 
-def _check_output(flag: str, path: Path | None, suffixes: Sequence[str], force: bool) -> None:
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{flag} {path}: the name must end in one of {', '.join(suffixes)}.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{flag} {path}: cannot write there. Name a file in a folder that exists.")
-    if path.exists() and not force:
-        raise ValueError(f"{flag} {path}: the file exists. Choose another name, or add --force.")
+class _Signals:
+    """Inside this context SIGTERM acts as Ctrl-C does, and ``number`` tells which came."""
+
+    def __init__(self) -> None:
+        self.number, self.deferring = 0, False
+
+    def __enter__(self) -> None:
+        is_main = threading.current_thread() is threading.main_thread()
+        kinds = [
+            n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN
+        ]
+        self.former = {number: signal.signal(number, self._handle) for number in kinds * is_main}
+
+    def __exit__(self, *_: Any) -> None:
+        for number, handler in self.former.items():
+            signal.signal(number, handler)
+
+    def _handle(self, number: int, _: Any) -> None:
+        waits, self.deferring, self.number = self.deferring, False, number
+        if not waits:
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """The first signal in here takes effect at the end, and only a second one at once."""
+        self.deferring = True
+        try:
+            yield
+        finally:
+            came, self.deferring = not self.deferring, False
+        if came:
+            raise KeyboardInterrupt
 
 
-def _trials(options: argparse.Namespace) -> None:
+def _say(text: str, file: TextIO | None, end: str = "\n") -> None:
+    """Print, unless nobody reads any more."""
+    if file is not None:
+        try:
+            print(text, end=end, file=file, flush=True)
+        except BrokenPipeError:  # Python would try again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), file.fileno())
+
+
+def _trials(options: argparse.Namespace, signals: _Signals) -> None:
     jax.config.update("jax_enable_x64", not options.float32)
-    _check_output("--save", options.save, (".csv", ".npz"), options.force)
-    _check_output("--plot", options.plot, (".png", ".pdf", ".svg"), options.force)
+    if options.save:
+        files.check("--save", options.save, (".csv", ".npz"), options.force)
+    if options.plot:
+        files.check("--plot", options.plot, (".png", ".pdf", ".svg"), options.force)
     if options.plot:  # so that a missing matplotlib shows before the run
         importlib.import_module("jaxbfgs.plots")
     if not -(2**63) <= options.seed < 2**63:
@@ -165,48 +201,70 @@ def _trials(options: argparse.Namespace) -> None:
     names = "method", "tol", "f_target", "maxiter", "maxfev", "convex"
     settings = {name: getattr(options, name) for name in names} | _constrained(problem, options)
 
-    def run(trials: int, history: int = 0) -> tuple[Result, float]:
-        began, key = time.perf_counter(), jax.random.key(options.seed)
-        inputs = key, problem.fun, problem.x0, trials, problem.args
-        # Python sees Ctrl-C only between calls, so this thread waits while another compiles.
-        results = ThreadPoolExecutor(1).submit(random_trials, *inputs, history=history, **settings)
+    def run(**more: Any) -> Result:
+        key, given = jax.random.key(options.seed), settings | more
         try:
-            return jax.block_until_ready(results.result()), time.perf_counter() - began
+            results = random_trials(
+                key, problem.fun, problem.x0, options.trials, problem.args, **given
+            )
+            return jax.block_until_ready(results)  # type: ignore[no-any-return]
         except SystemExit as error:
             raise ValueError(f"The problem called sys.exit({error.code!r}) in the run.") from None
 
-    results, seconds = run(options.trials)
+    def write(path: Path, fill: Callable[..., None], *contents: Any) -> str:
+        written, reason = files.write(
+            path, lambda file: fill(file, path.suffix.lower(), *contents), options.force
+        )
+        return f"saved {written}" + (f", as {path} {reason}" if reason else "")
+
+    began, interrupt = time.perf_counter(), None
+    try:
+        results = run()
+    except KeyboardInterrupt as caught:
+        if (results := vars(interrupt := caught).get("results")) is None:  # type: ignore[assignment]
+            raise
+    seconds, saved = time.perf_counter() - began, []
     title = f"{options.problem}, n = {problem.x0.size}, {options.method}, {results.fun.dtype}"
-    print(f"{title}\n{results.summary()}\ntime              {seconds:.2f} s, compilation included")
-    best = results.best()
-    print("best x           ", np.array2string(np.asarray(best.x), precision=8, threshold=12))
-    if not best.success:
-        print(best.message)
-    if options.save:
-        export.save(options.save, results)
-        print(f"saved {options.save}")
+    with signals.deferred():
+        try:
+            if options.save:
+                saved.append(write(options.save, export.save, results))
+        finally:
+            _say("\n".join([title, *_report(results, seconds), *saved]), sys.stdout)
+    if interrupt is not None:
+        raise interrupt
     if options.plot:
-        # A trial depends on its number alone, so the first few can be run again with a history.
-        recorded = run(
-            min(options.trials, _PLOTTED_TRIALS), min(int(results.nit.max()), 5000) or 1
-        )[0]
-        export.plot(options.plot, title, results, recorded)
-        print(f"saved {options.plot}")
+        recorded = run(only=slice(_PLOTTED_TRIALS), history=min(int(results.nit.max()), 5000) or 1)
+        with signals.deferred():
+            _say(write(options.plot, export.plot, title, results, recorded), sys.stdout)
+
+
+def _report(results: Result, seconds: float) -> list[str]:
+    best = results.best()
+    return [
+        results.summary(),
+        f"time              {seconds:.2f} s, compilation included",
+        f"best x            {np.array2string(np.asarray(best.x), precision=8, threshold=12)}",
+        *[best.message] * (not best.success),
+    ]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command. It exits with 2 on bad input and 130 on Ctrl-C."""
+    """Run the command. It exits with 2 on bad input, 130 on Ctrl-C and 143 on SIGTERM."""
     parser = _parser()
     # argparse would take -inf and -1e-3 for options, but nothing that begins with a space.
     words = sys.argv[1:] if arguments is None else arguments
     options = parser.parse_args([" " * bool(_NEGATIVE.fullmatch(word)) + word for word in words])
+    signals = _Signals()
     try:
-        _trials(options)
+        with signals:
+            _trials(options, signals)
     except (ValueError, TypeError, IndexError, ImportError, OSError) as error:
         parser.exit(2, f"jaxbfgs: error: {error}\n")
     except (MemoryError, OverflowError) as error:
         parser.exit(2, f"jaxbfgs: error: a number is too large ({error}). Give a smaller one.\n")
     except KeyboardInterrupt:
-        print("jaxbfgs: interrupted", file=sys.stderr, flush=True)
-        sys.stdout.flush()
-        os._exit(130)  # compiled code cannot be interrupted, and a normal exit would wait for it
+        _say("jaxbfgs: interrupted", sys.stderr)
+        _say("", sys.stdout, end="")
+        # Compiled code cannot be interrupted, and a normal exit would wait for it.
+        os._exit(128 + (signals.number or signal.SIGINT))

@@ -1,10 +1,7 @@
 """The files that the command line writes."""
 
-import contextlib
 import csv
 import importlib
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +14,7 @@ PLAIN_VERSION, CONSTRAINED_VERSION = 1, 2
 _FIELDS = ("fun", "success", "stationarity", "nit", "nfev")
 
 
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A scratch file that becomes ``path`` once it is whole, so that a failure loses nothing."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix.lower()}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def save(path: Path, results: Result) -> None:
+def save(path: Path, suffix: str, results: Result) -> None:
     """Write each trial's result as .npz or .csv. docs/command-line.md has the format."""
     columns: dict[str, Any] = {name: np.asarray(getattr(results, name)) for name in _FIELDS}
     status, version = np.asarray(results.status), PLAIN_VERSION
@@ -38,24 +24,22 @@ def save(path: Path, results: Result) -> None:
         columns |= {name: np.asarray(getattr(results, name)) for name in ("feasible", "violation")}
         parts = (np.asarray(part).reshape(len(status), -1) for part in results.multipliers)
         tables["multipliers"] = np.hstack([tables["x"][:, :0], *parts])
-    with _replacing(path) as scratch:
-        if scratch.suffix == ".npz":
-            np.savez(scratch, format_version=version, status=status, **tables, **columns)
-            return
-        with scratch.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            entries = (
-                f"{name}{i}" for name, table in tables.items() for i in range(table.shape[1])
-            )
-            writer.writerow(["format_version", "trial", "status", *columns, *entries])
-            for trial, (code, row) in enumerate(
-                zip(status, np.hstack([*tables.values()]), strict=True)
-            ):
-                fields = (column[trial].item() for column in columns.values())
-                writer.writerow([version, trial, Status(code).name, *fields, *row.tolist()])
+    if suffix == ".npz":
+        with path.open("wb") as archive:
+            np.savez(archive, format_version=version, status=status, **tables, **columns)
+        return
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        entries = (f"{name}{i}" for name, table in tables.items() for i in range(table.shape[1]))
+        writer.writerow(["format_version", "trial", "status", *columns, *entries])
+        for trial, (code, row) in enumerate(
+            zip(status, np.hstack([*tables.values()]), strict=True)
+        ):
+            fields = (column[trial].item() for column in columns.values())
+            writer.writerow([version, trial, Status(code).name, *fields, *row.tolist()])
 
 
-def plot(path: Path, title: str, results: Result, recorded: Result) -> None:
+def plot(path: Path, suffix: str, title: str, results: Result, recorded: Result) -> None:
     """Draw the convergence of the ``recorded`` trials, and the outcomes of all."""
     plots = importlib.import_module("jaxbfgs.plots")
     figure = importlib.import_module("matplotlib.figure").Figure((13, 4), layout="constrained")
@@ -65,5 +49,4 @@ def plot(path: Path, title: str, results: Result, recorded: Result) -> None:
     plots.final_values(results, ax=middle)
     plots.iteration_histogram(results, ax=right)
     figure.suptitle(title, parse_math=False)
-    with _replacing(path) as scratch:
-        figure.savefig(scratch, dpi=120)
+    figure.savefig(path, format=suffix[1:], dpi=120)
