@@ -21,6 +21,8 @@ nav:
       - feedback.md
       - large.md
       - batches.md
+      - trials.md
+      - fits.md
       - gpu.md
       - compilation.md
       - accuracy.md

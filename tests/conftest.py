@@ -27,6 +27,7 @@ def data():
         csv = name.endswith(".csv")
         return np.loadtxt(folder / name, delimiter="," if csv else None, skiprows=int(csv))
 
+    read.folder = folder
     return read
 
 

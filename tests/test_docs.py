@@ -16,8 +16,11 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run_and_their_assertions_hold(page):
+def test_the_examples_run_and_their_assertions_hold(page, data, monkeypatch):
     code = "\n".join(examples(page))
+    if "JAXBFGS_DATA" in code:
+        data("engel.csv")  # skips if it is absent
+        monkeypatch.setenv("JAXBFGS_DATA", str(data.folder))
     assert "assert " in code
     exec(compile(code, str(page), "exec"), {"__name__": "example"})
     pyplot.close("all")
