@@ -17,7 +17,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._objective.jaxprs import evaluate_equation
-from jaxbfgs._objective.listing import CUMULATIVE, REDUCTIONS, Listing, Step, identity_of, is_opaque
+from jaxbfgs._objective.listing import (
+    CUMULATIVE,
+    ELEMENTWISE,
+    REDUCTIONS,
+    Listing,
+    Step,
+    identity_of,
+    is_opaque,
+)
 
 
 class Unpaddable(Exception):
@@ -136,7 +144,7 @@ class Padded:
         for number, value in enumerate(inputs):
             self._store(number, value)
         for place, step in enumerate(self.template.steps):
-            if step.is_elementwise:
+            if step.equation.primitive.name in ELEMENTWISE:
                 operands = [self._spread(number, step.outputs[0]) for number in step.inputs]
                 outputs = evaluate_equation(step.equation, *operands)
                 self.values.update(zip(step.outputs, outputs, strict=True))
@@ -180,13 +188,19 @@ class Padded:
         return self._masked(lax.broadcast_in_dim(value, shape, range(aval.ndim)), result)
 
     def _apply(self, place: int, step: Step) -> Sequence[Any]:
-        """The outputs of a step that is not elementwise. Their padding may be anything."""
+        """The outputs of any other step than an elementwise primitive. Their padding may be anything."""
         equation, params = step.equation, step.equation.params
         name, operands = equation.primitive.name, [self.values[number] for number in step.inputs]
         if name in (*REDUCTIONS, *CUMULATIVE, "argmax", "argmin", "top_k", "dot_general", "sort"):
             for i, number in enumerate(step.inputs[: params.get("num_keys")]):
                 if self.ragged[number]:
                     operands[i] = self._filled(number, _neutral(name, operands[i].dtype))
+        if (
+            step.is_elementwise
+        ):  # a custom rule keeps its shapes, so its padding repeats a true entry
+            for i, (value, number) in enumerate(zip(operands, step.inputs, strict=True)):
+                if self.ragged[number]:
+                    operands[i] = self._masked(value, number, jnp.ravel(value)[0])
         if name == "sort":  # a true entry that equals the padding must stay before it
             return lax.sort(operands, params["dimension"], True, params["num_keys"])
         if name == "slice":

@@ -143,7 +143,7 @@ def test_a_batch_too_large_for_the_device_runs_in_chunks_that_stay_on_it(monkeyp
         return type("Kernel", (), {"compiled": staticmethod(run)})
 
     monkeypatch.setattr(chunks, "batch_kernel", noted)
-    monkeypatch.delattr(chunks, "_outputs")  # the arrays on the host
+    monkeypatch.delattr(chunks, "Outputs")  # the arrays on the host
     centres = jnp.linspace(-3, 3, 300)
     with as_on_gpu(room=2**16):
         found = minimize_batch(lambda x, c: jnp.abs(x - c), jnp.ones(300), (centres,), in_axes=0)

@@ -54,6 +54,15 @@ def fit(reduce, lengths=LENGTHS):
     return compare(lambda b, X, y: reduce(y - X @ b, b, X), Xs, ys)
 
 
+@jax.custom_vjp
+def scaled_log(scale, values):
+    return scale * jnp.log(values)
+
+
+scaled_log.defvjp(
+    lambda scale, values: (scale * jnp.log(values), (scale, values)),
+    lambda kept, g: (g @ jnp.log(kept[1]), g * kept[0] / kept[1]),
+)
 PADDED = {
     "a mean and a penalty": lambda r, b, X: jnp.abs(r).mean() + jnp.abs(b).sum() / len(r) ** 0.5,
     "extremes of one sign": lambda r, b, X: (-1 - r**2).max() + (1 + r**2).min() + r[r.argmax()],
@@ -65,6 +74,9 @@ PADDED = {
     "custom rules": lambda r, b, X: (
         (jax.nn.relu(r) + jax.nn.softplus(r)).sum() + jax.nn.logsumexp(r)
     ),
+    "a rule with a scalar": lambda r, b, X: (
+        jnp.logaddexp(b[0], r) + jnp.log(scaled_log(b[1], r**2) ** 2)
+    ).sum(),
     "a series": lambda r, b, X: jnp.abs(jnp.diff(r)).sum() + r[-1] + jnp.cumsum(r)[::2].max(),
     "risk sets": lambda r, b, X: jnp.log(lax.cumsum(jnp.exp(r), reverse=True)).sum(),
     "weights by place": lambda r, b, X: r @ np.linspace(1, 2, len(r)) + r @ jnp.arange(len(r)),
