@@ -23,7 +23,7 @@ CUMULATIVE = frozenset({"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
 _SHAPED = {
     **dict.fromkeys([*REDUCTIONS, *CUMULATIVE, "argmax", "argmin", "sort", "top_k"], ()),
     **dict.fromkeys(("concatenate", "stack", "unstack", "split", "squeeze", "transpose"), ()),
-    **dict.fromkeys(("dot_general", "rev"), ()),
+    **dict.fromkeys(("dot_general", "logsumexp", "rev"), ()),
     **dict.fromkeys(("broadcast_in_dim", "iota"), ("shape",)),
     **dict.fromkeys(("dynamic_slice", "gather"), ("slice_sizes",)),
     "reshape": ("new_sizes",),
@@ -91,12 +91,21 @@ class Listing:
         name, params = step.equation.primitive.name, step.equation.params
         if name in CUSTOM_RULES:  # the rule is new in each trace, but follows from the function
             params = {"call_jaxpr": params["call_jaxpr"]}
-        free = () if step.is_elementwise else _SHAPED.get(name)
+        free = () if step.is_elementwise else _SHAPED.get(name_of(step.equation))
         shapes = free is None and tuple(self.avals[number].shape for number in step.inputs)
         fixed = (
             (k, _parameter(v, free is None)) for k, v in params.items() if k not in (free or ())
         )
         return step.equation.primitive, step.inputs, step.outputs, shapes, tuple(fixed)
+
+
+def name_of(equation: Any) -> str:
+    """That of its primitive; or "logsumexp", which from JAX 0.12 is a call with a custom rule."""
+    if equation.primitive.name == "custom_jvp_call" and len(equation.invars) == 1:
+        called = opened(equation.params["call_jaxpr"])[0].debug_info.func_name
+        if called == "_logsumexp_impl":
+            return "logsumexp"
+    return equation.primitive.name  # type: ignore[no-any-return]
 
 
 def _is_elementwise(equation: Any) -> bool:

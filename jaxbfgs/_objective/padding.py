@@ -25,7 +25,10 @@ from jaxbfgs._objective.listing import (
     Step,
     identity_of,
     is_opaque,
+    name_of,
 )
+
+_COMBINING = REDUCTIONS | CUMULATIVE | set("argmax argmin dot_general logsumexp sort top_k".split())
 
 
 class Unpaddable(Exception):
@@ -190,8 +193,8 @@ class Padded:
     def _apply(self, place: int, step: Step) -> Sequence[Any]:
         """The outputs of any other step than an elementwise primitive. Their padding may be anything."""
         equation, params = step.equation, step.equation.params
-        name, operands = equation.primitive.name, [self.values[number] for number in step.inputs]
-        if name in (*REDUCTIONS, *CUMULATIVE, "argmax", "argmin", "top_k", "dot_general", "sort"):
+        name, operands = name_of(equation), [self.values[number] for number in step.inputs]
+        if name in _COMBINING:
             for i, number in enumerate(step.inputs[: params.get("num_keys")]):
                 if self.ragged[number]:
                     operands[i] = self._filled(number, _neutral(name, operands[i].dtype))
