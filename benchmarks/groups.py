@@ -7,7 +7,6 @@ import argparse
 import json
 import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,14 +17,9 @@ import numpy as np
 import scipy.optimize
 
 import jaxbfgs
+from benchmarks.common import timed
 
 jax.config.update("jax_enable_x64", True)
-
-
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    output = jax.block_until_ready(function())
-    return time.perf_counter() - began, output
 
 
 def group_data() -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -54,10 +48,10 @@ def groups() -> dict[str, Any]:
         data = jaxbfgs.Ragged(Xs), jaxbfgs.Ragged(ys)
         return jaxbfgs.minimize_batch(absolute, np.zeros(4), data)
 
-    first, results = timed(ours)
-    runs = [(timed(ours)[0], *timed(lambda: list(map(highs, Xs, ys)))) for _ in range(5)]
-    warm, peer = (min(run[i] for run in runs) for i in range(2))
-    error = np.max(np.abs(results.fun / np.array(runs[0][2]) - 1))
+    results, first = timed(ours)
+    runs = [(timed(ours), timed(lambda: list(map(highs, Xs, ys)))) for _ in range(5)]
+    warm, peer = (min(run[i][1] for run in runs) for i in range(2))
+    error = np.max(np.abs(results.fun / np.array(runs[0][1][0]) - 1))
     return {
         "HiGHS, s": peer,
         "first call over HiGHS": first / peer,
@@ -73,7 +67,7 @@ def loop() -> dict[str, Any]:
     def ours() -> list[jaxbfgs.Result]:
         return [jaxbfgs.minimize(absolute, np.zeros(4), data) for data in zip(Xs, ys, strict=True)]
 
-    return {"first loop, s": timed(ours)[0], "second loop, s": timed(ours)[0]}
+    return {"first loop, s": timed(ours)[1], "second loop, s": timed(ours)[1]}
 
 
 def leaves() -> dict[str, Any]:
@@ -82,12 +76,12 @@ def leaves() -> dict[str, Any]:
 
     tree = {f"p{i}": np.float64(0) for i in range(1000)}
     starts = jax.tree.map(lambda _: np.arange(2.0, 6.0), tree)
-    seconds, results = timed(lambda: jaxbfgs.minimize_batch(squares, starts, method="lbfgs"))
+    results, seconds = timed(lambda: jaxbfgs.minimize_batch(squares, starts, method="lbfgs"))
     return {
         "four trials, s": seconds,
         "solved": int(results.success.sum()),
-        "minimize, s": timed(lambda: jaxbfgs.minimize(squares, tree, method="lbfgs"))[0],
-        "jit(grad(f)), s": timed(lambda: jax.jit(jax.grad(squares))(tree))[0],
+        "minimize, s": timed(lambda: jaxbfgs.minimize(squares, tree, method="lbfgs"))[1],
+        "jit(grad(f)), s": timed(lambda: jax.jit(jax.grad(squares))(tree))[1],
     }
 
 

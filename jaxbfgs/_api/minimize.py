@@ -127,6 +127,7 @@ def minimize_batch(
         >>> medians.x.round(3).tolist()
         [2.0, 5.0]
     """
+    args = as_args(args)  # narrows NumPy's arrays once, though they are both counted and marked
 
     def solve(shared: bool | None) -> Result:
         starts, layout = batch_starts(x0, args, shared, options)

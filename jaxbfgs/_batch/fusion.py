@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import equations
+from jaxbfgs._objective.listing import REDUCTIONS
 
 _OLD = jax.__version_info__ < (0, 11)
 # XLA hands reductions of this many elements to a library.
@@ -25,8 +26,7 @@ _LARGE_MATRIX = 2**18
 # One function takes a time to compile that grows about as the square of its length. Past this many
 # equations that is a minute or more, for a run about twice as fast.
 _LONG_PROGRAM = 10_000
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"}
-_SAFE = _REDUCTIONS | set(
+_SAFE = REDUCTIONS | set(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
@@ -61,7 +61,7 @@ def is_safe(equation: Any) -> bool:
             not equation.outvars[0].aval.ndim and equation.invars[0].aval.size >= LARGE_REDUCTION
         )
         return real and not batched and len(contracted) in (0, rank) and not is_long
-    return name not in _REDUCTIONS or math.prod(equation.invars[0].aval.shape) < LARGE_REDUCTION
+    return name not in REDUCTIONS or math.prod(equation.invars[0].aval.shape) < LARGE_REDUCTION
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:

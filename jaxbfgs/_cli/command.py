@@ -188,8 +188,7 @@ def _trials(options: argparse.Namespace, signals: _Signals) -> None:
         files.check("--save", options.save, (".csv", ".npz"), options.force)
     if options.plot:
         files.check("--plot", options.plot, (".png", ".pdf", ".svg"), options.force)
-    if options.plot:  # so that a missing matplotlib shows before the run
-        importlib.import_module("jaxbfgs.plots")
+        importlib.import_module("jaxbfgs.plots")  # so that a missing matplotlib shows now
     if not -(2**63) <= options.seed < 2**63:
         raise ValueError(f"--seed must be from -2**63 to 2**63 - 1; got {options.seed}.")
     if options.dim is not None:

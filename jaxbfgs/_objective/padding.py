@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbfgs._numerics.arrays import get_row
 from jaxbfgs._objective.jaxprs import evaluate_equation
 from jaxbfgs._objective.listing import (
     CUMULATIVE,
@@ -158,9 +159,7 @@ class Padded:
 
     def _own(self, table: np.ndarray) -> Array:
         """The row of a table for the listing at hand."""
-        return lax.dynamic_index_in_dim(
-            table, self.kind, keepdims=False, allow_negative_indices=False
-        )
+        return get_row(table, self.kind)  # type: ignore[arg-type]
 
     def _masked(self, value: Any, number: int, fill: Any = 0) -> Any:
         """``value``, which is shaped like that of this ``number``, with ``fill`` as its padding."""
