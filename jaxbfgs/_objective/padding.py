@@ -134,6 +134,9 @@ class Padded:
             if fills and set(axes[0]) & set(params["dimension_numbers"].start_index_map):
                 return False
             return bool((fixed | whole).all())
+        if name_of(step.equation) in _COMBINING:
+            for number in step.inputs[: params.get("num_keys")]:  # raises if there is no such entry
+                _neutral(name_of(step.equation), self.template.avals[number].dtype)
         # Any other operation has the same shapes in all, or `Listing` knows it.
         return True
 

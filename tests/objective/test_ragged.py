@@ -94,6 +94,7 @@ SEPARATE = {
     "a loop over the rows": lambda r, b, X: lax.scan(lambda c, a: (c / 2 + a**2, a), 0.0, r)[0],
     "a length inside a loop": lambda r, b, X: lax.scan(lambda c, a: (c + a / len(r), a), 0.0, b)[0],
     "a branch on the length": lambda r, b, X: r.sum() if len(r) == 5 else r.max(),
+    "a complex order": lambda r, b, X: jnp.sort(r + 1j * X[:, 0])[1].real,
     "a join": lambda r, b, X: jnp.cumsum(jnp.concatenate([r, b]))[-2] + jnp.roll(r, 1)[0],
     "an order that interleaves": lambda r, b, X: jnp.cumsum((X * b).T.ravel())[8],
     "a fill past the end": lambda r, b, X: jnp.take(r, jnp.array([1, 6]), fill_value=3.0).sum(),
