@@ -116,8 +116,8 @@ def _signed(q: Flat) -> dict[str, Callable[[Any], Any]]:
     return kinds
 
 
-def scipys(p: Problem, method: str, **options: Any) -> Solver:
-    """With jitted gradients, and the constraints in the method's own form, which is its fastest."""
+def scipy_forms(p: Problem, method: str) -> tuple[Callable[[Any], Any], dict[str, Any]]:
+    """The objective and the other arguments, with jitted gradients, in the method's fastest form."""
     q = flat(p)
     fun, jac = _with_jacobian(q.fun)
     bounds, constraints = p.bounds and scipy.optimize.Bounds(*q.box), []
@@ -128,11 +128,16 @@ def scipys(p: Problem, method: str, **options: Any) -> Solver:
     elif p.constraints:
         values, jacobian = _with_jacobian(q.values)
         constraints = [scipy.optimize.NonlinearConstraint(values, *q.limits, jac=jacobian)]
-    fixed = {"method": method, "bounds": bounds, "constraints": constraints, "options": options}
+    return fun, {"jac": jac, "bounds": bounds, "constraints": constraints}
+
+
+def scipys(p: Problem, method: str, **options: Any) -> Solver:
+    """One of SciPy's methods."""
+    fun, given = scipy_forms(p, method)
 
     def solve(x0: np.ndarray) -> tuple[Any, Any, Any]:
         try:
-            result = scipy.optimize.minimize(fun, x0, jac=jac, **fixed)
+            result = scipy.optimize.minimize(fun, x0, method=method, options=options, **given)
         except ValueError:  # trust-constr raises at a gradient that is NaN
             return x0, False, False
         # Neither method has a verdict of infeasible, so any failure on such a problem counts as one.

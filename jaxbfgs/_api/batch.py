@@ -104,7 +104,7 @@ def solve_batch(
             results = jax.tree.map(lambda a: where_trials(empty, blank_for(a), a), results)
             results = jax.device_put(_unsolved(results, empty, Status.EMPTY, starts))
         results = results if numbers is None or numbers.ndim else results[0]
-        return with_points(results, layout.to_tree)  # type: ignore[no-any-return]
+        return with_points(results, layout)  # type: ignore[no-any-return]
 
     def solve(job: Job, draw: Any) -> Any:
         def stopped(results: Result, missing: np.ndarray) -> Result:

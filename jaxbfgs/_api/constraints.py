@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -9,18 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs._api.limits import as_box, as_limits
+from jaxbfgs._api.limits import as_box, as_limits, joined
 from jaxbfgs._api.scipy_forms import as_bounds, as_constraint, named
 from jaxbfgs._batch.marks import marked_operands, shape_of
 from jaxbfgs._batch.program import Drawn, PerTrial
 from jaxbfgs._constraints.forms import Constraint
-from jaxbfgs._constraints.problem import Problem, Traced, weighted_violation
+from jaxbfgs._constraints.observer import Constrained
+from jaxbfgs._constraints.problem import Constraints, Problem, joined_values
+from jaxbfgs._constraints.sqp import SQP
+from jaxbfgs._driver.state import Task
+from jaxbfgs._methods.baselines import Newton
+from jaxbfgs._methods.bfgs import BFGS
+from jaxbfgs._methods.factored import FactoredBFGS
 from jaxbfgs._numerics.checks import is_traced
-from jaxbfgs._objective.function import Objective, make_objective
+from jaxbfgs._objective.affine import affine_entries
+from jaxbfgs._objective.comparisons import EXTREMA
+from jaxbfgs._objective.function import Objective, make_objective, parts_of
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.layout import Layout, layout_of
 from jaxbfgs._objective.ragged import over_groups
-from jaxbfgs._objective.sharding import varying
+from jaxbfgs._searches.weak_wolfe import WeakWolfe
+
+# A problem with one of these operations is likely to take hundreds of iterations, and not ten.
+_KINKS = EXTREMA | {"abs", "clamp", "eig", "eigh", "sort", "svd", "top_k"}
 
 
 def _as_value(name: str, output: Any, layout: Layout) -> Array:
@@ -41,8 +53,8 @@ def _as_value(name: str, output: Any, layout: Layout) -> Array:
 
 def _traced(
     name: str, constraint: Constraint, layout: Layout, args: tuple[Any, ...], trials: int | None
-) -> tuple[Graph, Traced, tuple[int, ...]]:
-    """The graph of one constraint, its data with their marks, and the shape of its value."""
+) -> tuple[Graph, tuple[Any, ...], list[Any], tuple[int, ...]]:
+    """The graph of one constraint, its marked operands, its flat limits and the shape of its value."""
     if constraint.lower is None and constraint.upper is None:
         raise ValueError(
             f"{name} has no limit. Give it lower, upper or both; upper=0 for g(x) <= 0."
@@ -54,8 +66,10 @@ def _traced(
     with np.errstate(all="ignore"):
         limits = as_limits(name, (constraint.lower, constraint.upper), shape, trials)
         limits = [limit.astype(layout.dtype) for limit in limits]
-    marked = (PerTrial(limit) if limit.shape != shape else limit for limit in limits)
-    return graph, Traced(marked_operands(operands, args), *marked), shape
+    flat = [
+        each.reshape(*each.shape[: each.ndim - len(shape)], math.prod(shape)) for each in limits
+    ]
+    return graph, marked_operands(operands, args), flat, shape
 
 
 def _first_start(x0: Any, box: Any, layout: Layout) -> np.ndarray | None:
@@ -95,15 +109,35 @@ def as_problem(
         for name, each in constraints.items()
     ]
     objective = dataclasses.replace(objective, box=confined)
-    problem = Problem(objective, None, box, tuple(shape for *_, shape in traced))
-    if not (used := [each[:2] for each in traced if all(each[2])]):
-        return problem
-    graphs, data = zip(*used, strict=True)
-    inputs = data, varying(np.zeros(problem.entries + 1, layout.dtype), layout.axes)
+    shapes = tuple(shape for *_, shape in traced)
+    if not (used := [each[:3] for each in traced if all(each[3])]):
+        return Problem(objective, box=box, shapes=shapes)
+    graphs, data, limits = zip(*used, strict=True)
     vector = layout_of([np.empty(layout.size, layout.dtype)], jax.tree.structure(0))
     vector = dataclasses.replace(vector, axes=layout.axes)
-    violation = functools.partial(weighted_violation, graphs)
-    joined = make_objective(violation, vector, jax.tree.map(shape_of, inputs), True, objective.ties)
-    operands = marked_operands(joined.operands, inputs)
-    joined = dataclasses.replace(joined, operands=operands, box=confined)
-    return dataclasses.replace(problem, constraints=joined)
+    values, inputs = functools.partial(joined_values, graphs), (data,)
+    whole = make_objective(values, vector, jax.tree.map(shape_of, inputs), True, objective.ties)
+    operands = marked_operands(whole.operands, inputs)
+    functions = Constraints(operands, whole.graph, whole.layout, whole.ties, confined, graphs)
+    lower, upper = (joined(layout.dtype, *side) for side in zip(*limits, strict=True))
+    linear = np.concatenate(list(map(affine_entries, graphs)))
+    return Problem(objective, functions, box, (lower, upper), linear, shapes)
+
+
+def constrained(task: Task, problem: Problem, multipliers: Any) -> Task:
+    """``task`` with the ``problem``. Under constraints, BFGS with its safeguards is `SQP`."""
+    method: Any = task.method
+    settings: Any = task.settings
+    if isinstance(method, Newton):
+        raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")
+    linearizes = problem.constraints is not None and type(method) in (BFGS, FactoredBFGS)
+    linearizes = linearizes and method.safeguards and isinstance(method.line_search, WeakWolfe)
+    rows = problem.entries + problem.layout.size * (problem.box is not None)
+    projects = problem.box is not None and not linearizes
+    is_smooth = not any(part.graph.primitives & _KINKS for part in parts_of(problem)[0])
+    return task._replace(
+        objective=problem,
+        method=SQP(rows=rows, line_search=method.line_search) if linearizes else method,
+        settings=settings._replace(f_target=np.array(-np.inf, problem.layout.dtype)),
+        observer=Constrained(settings.f_target, multipliers, linearizes, projects, is_smooth),
+    )

@@ -122,15 +122,14 @@ def as_box(bounds: Bounds, layout: Layout, trials: int | None) -> tuple[Any, Any
             shape, dtype = (2, *shape), layout.dtype
         limits = _rounded_inward(dtype, *as_limits(name, given, shape, trials))
         parts.append([each.reshape(*each.shape[: each.ndim - len(shape)], -1) for each in limits])
-
-    def joined(*pieces: Any) -> Any:
-        xp: Any = jnp if is_traced(*pieces) else np
-        lead = max(piece.shape[:-1] for piece in pieces)
-        pieces = tuple(
-            xp.broadcast_to(a, (*lead, a.shape[-1])).astype(layout.dtype) for a in pieces
-        )
-        vector = xp.concatenate(pieces, axis=-1)
-        return PerTrial(vector) if lead else vector
-
-    lower, upper = map(joined, *parts)
+    lower, upper = (joined(layout.dtype, *side) for side in zip(*parts, strict=True))
     return lower, upper
+
+
+def joined(dtype: Any, *pieces: Any) -> Any:
+    """One vector from ``pieces``, marked if any of them has a leading axis of trials."""
+    xp: Any = jnp if is_traced(*pieces) else np
+    lead = max(piece.shape[:-1] for piece in pieces)
+    parts = [xp.broadcast_to(a, (*lead, a.shape[-1])).astype(dtype) for a in pieces]
+    vector = xp.concatenate(parts, axis=-1)
+    return PerTrial(vector) if lead else vector

@@ -87,7 +87,7 @@ def minimize(
             )
         return run_one(job)
 
-    return with_points(differentiable(job, solve, run_one), layout.to_tree)  # type: ignore[no-any-return]
+    return with_points(differentiable(job, solve, run_one), layout)  # type: ignore[no-any-return]
 
 
 @takes_options

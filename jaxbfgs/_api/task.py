@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxbfgs._api import inputs
-from jaxbfgs._api.constraints import as_problem
+from jaxbfgs._api.constraints import as_problem, constrained
+from jaxbfgs._api.limits import joined
 from jaxbfgs._api.options import Options
 from jaxbfgs._batch import choice, memory
 from jaxbfgs._batch.marks import marked_operands, per_trial, shape_of
@@ -21,7 +23,6 @@ from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.state import Settings, Task, default_tol
 from jaxbfgs._driver.warm import Earlier
 from jaxbfgs._methods import as_method
-from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.rescaled import restartable
@@ -39,6 +40,9 @@ _TRIGGER = 0.002
 _TRIGGER_SIZE = 50
 # XLA holds about this many copies of what an evaluation needs, at the several places that evaluate.
 _COPIES = 2
+# A run holds about this many arrays of the size of the constraints' Jacobian.
+_JACOBIANS = 12
+_FEWER = "State limits on single unknowns as bounds, or join many constraints into their maximum."
 _LIMITED = "Use method='lbfgs' if it is smooth, or method='limited-hybrid'. Both need O(n)."
 
 
@@ -114,10 +118,17 @@ def build_job(
     limits = options["bounds"], options["constraints"]
     problem = as_problem(objective, structured, x0, *limits, args, trials)
     if problem is not None:
-        if isinstance(method, Newton):
-            raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")
-        program, task = ConstrainedDriver(program), task._replace(objective=problem)
-        result += layout.dtype.itemsize * (problem.entries + 2)
+        entries, known = sum(map(math.prod, problem.shapes)), None
+        if warm is not None and entries:
+            lead = np.shape(warm.status)
+            if tuple(np.shape(each)[len(lead) :] for each in warm.multipliers) == problem.shapes:
+                known = joined(
+                    layout.dtype, *(each.reshape(*lead, -1) for each in warm.multipliers)
+                )
+        program, task = ConstrainedDriver(record, keep_hess_inv), constrained(task, problem, known)
+        jacobians = _JACOBIANS * layout.dtype.itemsize * entries * layout.size
+        memory.require(lane := lane + jacobians, f"A Jacobian of {entries:,} constraints", _FEWER)
+        result += layout.dtype.itemsize * (2 * entries + 2) + 2 * layout.size
     return Job(program, task, lane, result, functools.partial(pool_lanes, lane))
 
 

@@ -1,181 +1,258 @@
-"""Rounds of the driver on a penalty function, as a program for the batch layer."""
+"""The driver on a merit function, as a program for the batch layer."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._batch.program import PAUSED, RUNNING, Program
-from jaxbfgs._constraints import estimates, steering, watch
-from jaxbfgs._constraints.estimates import Scale
-from jaxbfgs._constraints.penalty import penalized
-from jaxbfgs._constraints.state import OBJECTIVE, Notes
-from jaxbfgs._constraints.steering import Decision
-from jaxbfgs._driver import certificate, history
-from jaxbfgs._driver.loop import Driver
-from jaxbfgs._driver.phases import AFTER_START, Phase
-from jaxbfgs._driver.result import Iteration, Result, Status
-from jaxbfgs._driver.snapping import snapped
-from jaxbfgs._driver.state import (
-    Run,
-    Support,
-    Task,
-    count_iteration,
-    divergence_factor,
-    may_evaluate,
-    tie_key,
+from jaxbfgs._batch.program import PAUSED, RUNNING, Bulk, Stage
+from jaxbfgs._constraints import direction, ending, merit, projection, starts, verdict
+from jaxbfgs._constraints.state import (
+    OBJECTIVE,
+    Course,
+    Cut,
+    Evaluation,
+    Merit,
+    Notes,
+    Sizes,
+    Verdict,
+    with_notes,
 )
-from jaxbfgs._numerics.arrays import Flag, as_int32, both, long_loop, max_abs, select
-from jaxbfgs._objective.function import Point
+from jaxbfgs._driver import centre, decision, iteration, proof, review
+from jaxbfgs._driver.decision import Decision
+from jaxbfgs._driver.loop import Driver, Move
+from jaxbfgs._driver.phases import Phase, Turn, ask, enter
+from jaxbfgs._driver.result import Active, Iteration, Result, Status
+from jaxbfgs._driver.snapping import snapped, snaps
+from jaxbfgs._driver.state import NEVER, Run, Task
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, once_if, select
+from jaxbfgs._objective.placeholder import Placeholder
+
+_OWN = Phase.CONCLUDE, Phase.SNAP, Phase.PROJECT
+
+
+def _review(task: Task, run: Run) -> Run:
+    notes = run.tally.notes._replace(centre=run.tally.aux._replace(aux=None))
+    return review.review(task, with_notes(run, notes))
+
+
+def _settle(task: Task, run: Run) -> Run:
+    """If autodiff's gradient at the point under test fails its check, so does its Jacobian."""
+    notes = run.tally.notes
+    trusted = run.evidence.check.between | ~(jnp.abs(notes.last.g).max() < jnp.inf)
+    notes = notes._replace(centre=select(trusted, notes.centre, notes.last._replace(aux=None)))
+    return centre.settle(task, with_notes(run, notes))
+
+
+def _decide(task: Task, run: Run) -> Run:
+    """A method that is stuck before it has found a feasible point seeks one first."""
+    run, notes = decision.decide(task, run), run.tally.notes
+    lost = (run.reviews.decision == Decision.RESTART) & ~notes.has_feasible
+    stalled = Turn(as_int32(Status.STALLED), Phase.SEARCH)
+    lost &= notes.merit.goal == OBJECTIVE
+    return run.next((lost, stalled), otherwise=Turn(run.status, run.phase))
+
+
+def _aimed(task: Task, run: Run, live: Flag = True) -> Run:
+    due = both(live, (run.status == RUNNING) & (run.phase == Phase.SEARCH) & ~run.state.aimed)
+    return once_if(due, functools.partial(direction.aim, task), run)
+
+
+def _advance(task: Task, run: Run) -> Run:
+    """All of an iteration that needs no evaluation."""
+    run = iteration.advance(task, run.next(otherwise=ask(Phase.SEARCH)), run.state.aimed)
+    return _aimed(
+        task, once_if(run.status == PAUSED, functools.partial(iteration.pause, task), run)
+    )
+
+
+def _combine(task: Task, run: Run) -> Run:
+    run = proof.combine(task, run)
+    return once_if(run.phase == Phase.ASSESS, functools.partial(verdict.judged, task), run)
 
 
 @dataclasses.dataclass(frozen=True)
-class ConstrainedDriver(Program):
+class ConstrainedDriver(Driver):
     """Minimization in a task whose objective is a `Problem`. The state is the driver's, with `Notes`."""
 
-    driver: Driver
+    def moves(self, task: Task) -> dict[Phase, Move]:
+        moves: dict[Phase, Any] = super().moves(task) | {
+            Phase.START: functools.partial(starts.start, self),
+            Phase.COMBINE: _combine,
+            Phase.CONCLUDE: ending.conclude,
+            Phase.SNAP: ending.snapped,
+        }
+        if not task.observer.linearizes:
+            return moves
+        return moves | {
+            Phase.REVIEW: _review,
+            Phase.SETTLE: _settle,
+            Phase.DECIDE: _decide,
+            Phase.RESTART: starts.restart_sqp,
+            Phase.PROJECT: projection.project,
+            Phase.ADVANCE: _advance,
+        }
+
+    def stages(self, task: Task) -> list[Stage]:
+        problem, observer = task.objective, task.observer
+        unseen = problem.constraints and Placeholder.of(1, problem.constraints).flat()
+
+        def around(part: Task, multipliers: Any = None, shapes: Any = ()) -> Task:
+            """The task in which ``part`` has all that the stage reads of the objective."""
+            changes = {"objective": part.objective, "constraints": unseen, "shapes": shapes}
+            return part._replace(
+                objective=dataclasses.replace(problem, **changes),
+                observer=dataclasses.replace(observer, multipliers=multipliers, is_brief=False),
+            )
+
+        plain = task._replace(objective=problem.objective)
+        own, bare = plain.without_objective(), around(plain.bare())
+        steps, _, start, *others = super().stages(plain)
+        stages = [
+            steps._replace(task=task),
+            Stage((), task if snaps(task) else around(own, shapes=problem.shapes), usual=True),
+            start._replace(task=around(own, observer.multipliers)),
+            *(each._replace(task=around(each.task)) for each in others),
+            Stage((Phase.CONCLUDE, Phase.SNAP), bare, common=True, usual=True),
+        ]
+        if not observer.linearizes:
+            return stages
+        if not observer.is_brief:
+            return [*stages, Stage((Phase.PROJECT,), bare, common=True)]
+        # The objective's stage then only evaluates, and compiles in half the time.
+        evaluates = task._replace(observer=dataclasses.replace(observer, pauses=True))
+        return [
+            Stage((Phase.SEARCH,), evaluates, usual=True),
+            *stages[1:],
+            Stage((Phase.ADVANCE,), around(own), usual=True),
+            Stage((Phase.CHECK, Phase.FLAT, Phase.PROJECT), bare, common=True, usual=True),
+        ]
+
+    def suits_lanes(self, task: Task) -> bool:
+        return False
+
+    def common(self, run: Run) -> Run:
+        def stripped(node: Any) -> Any:
+            return node._replace(aux=None) if isinstance(node, Evaluation) else node
+
+        tally = jax.tree.map(stripped, run.tally, is_leaf=lambda a: isinstance(a, Evaluation))
+        return run._replace(state=None, hess_inv=None, tally=tally._replace(log=None))
+
+    def bulk(self, run: Run) -> list[Bulk]:
+        method, samples, *others = (
+            each._replace(kept=(*each.kept, *_OWN)) for each in super().bulk(run)
+        )
+        return [
+            *(each._replace(used=(*each.used, Phase.ADVANCE)) for each in (method, samples)),
+            *others,
+        ]
 
     def laid_out(self, task: Task) -> Task:
         laid_out = task.objective.objective.laid_out()
         return task._replace(objective=dataclasses.replace(task.objective, objective=laid_out))
 
+    def start_at(self, task: Task, point: Any, aux: object) -> Run:
+        rows = verdict.row_count(task.objective) * task.observer.linearizes
+        return iteration.start_at(task, point, aux, self.record, self.keep_hess_inv, rows)
+
     def init(self, task: Task) -> Run:
-        """A blank run that asks for its first round, so that one piece of code begins them all."""
-        problem = task.objective
-        x0 = problem.inside(task.x0)
-        notes = Notes.before(x0, problem.entries)
+        problem, linearizes = task.objective, task.observer.linearizes
+        size, entries, (tree, avals) = problem.layout.size, problem.entries, problem.objective.aux
 
-        def example(task: Task, notes: Notes) -> Run:
-            inner = penalized(task, notes)
-            return self._start_at(inner, *inner.objective.evaluate(x0, x0, tie_key(inner, 0)))
+        def blank() -> Run:
+            x, f, each, both = (
+                jnp.zeros(shape, problem.layout.dtype)
+                for shape in (size, (), entries, entries + size)
+            )
+            aux = tree.unflatten(jnp.zeros(each.shape, each.dtype) for each in avals)
+            J = jnp.zeros((entries, size), x.dtype) if entries else None
+            z = x if task.observer.projects else None
+            seen = Evaluation(x, f, x, each, each, each, each, J, z, aux)
+            kept = (seen, seen, seen._replace(aux=None)) if linearizes else (None,) * 3
+            notes = Notes(seen._replace(J=None, z=None), f, *kept, *[None] * 5)
+            return with_notes(self.start_at(task, Cut(x, f, x, both), seen), notes)
 
-        run = jax.tree.map(jnp.zeros_like, jax.eval_shape(example, task, notes))
-        tally = run.tally._replace(notes=notes._replace(incumbent=run.tally.aux))
-        scales = run.scales._replace(start=x0)
-        return run._replace(status=as_int32(PAUSED), tally=tally, scales=scales)
+        shapes = jax.eval_shape(blank)
+        return self.begin(task, jax.tree.map(lambda a: lax.full(a.shape, 0, a.dtype), shapes))
 
-    def _start_at(self, inner: Task, point: Point, aux: Any) -> Run:
-        run = self.driver.start_at(inner, point, aux)
-        if inner.objective.problem.constraints is None:
+    def begin(self, task: Task, run: Run) -> Run:
+        x, each = jnp.zeros_like(task.x0), jnp.zeros(task.objective.entries, task.x0.dtype)
+        count, no, inf = as_int32(0), jnp.asarray(False), jnp.asarray(jnp.inf, x.dtype)
+        both = jnp.concatenate([each, x])
+        notes = run.tally.notes._replace(
+            inset=x != 0,
+            merit=Merit(as_int32(OBJECTIVE), each, each, ~no, each != 0),
+            sizes=Sizes(x + 1, each, x, inf, -inf),
+            verdict=Verdict(both, both != 0, inf, inf),
+            course=Course(count, no, no, -inf, count, as_int32(NEVER), each),
+        )
+        return super().begin(task, with_notes(run, notes))
+
+    def step(self, task: Task, run: Run, live: Array, brief: bool | None = None) -> Run:
+        run = _aimed(task, run, live) if task.observer.linearizes else run
+        return super().step(task, run, live, brief)
+
+    def iterate(self, task: Task, run: Run) -> Run:
+        if not task.observer.pauses:
+            return super().iterate(task, _aimed(task, run) if task.observer.linearizes else run)
+        wanted = functools.partial(iteration.wants_evaluation, task)
+        run = lax.while_loop(wanted, functools.partial(self.answer, task), run)
+        searched = run.status == RUNNING
+        return run.next((searched, enter(Phase.ADVANCE)), otherwise=Turn(run.status, run.phase))
+
+    def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
+        """The driver's moves, and then what each of its endings and requests must pass."""
+        if task.observer.pauses:
             return run
-        combination, rows = run.evidence.combination, run.samples.rows[: run.samples.slots]
-        corral = combination.corral._replace(notes=jnp.zeros_like(rows))
-        run = run.noting(combination=combination._replace(corral=corral))
-        return run._replace(reviews=run.reviews._replace(support=Support.none(run.samples)))
-
-    def step(self, task: Task, run: Run, live: Array) -> Run:
-        inner = penalized(task, run.tally.notes)
-        return _watched(inner, run, self.driver.step(inner, run, live), live)
-
-    def is_brief(self, run: Run) -> Array:
-        return self.driver.is_brief(run)
-
-    def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
-        """As `Driver.run_steps`."""
-
-        def going(run: Run) -> Array:
-            return both(until is None or run.nit < until, run.status == RUNNING)
-
-        def iterate(run: Run) -> Run:
-            inner = penalized(task, run.tally.notes)
-            return _watched(inner, run, self.driver.iterate(inner, run), True)
-
-        return long_loop(going, iterate, run)
-
-    def handle_pause(self, task: Task, run: Run, live: Array) -> Run:
-        paused, notes = live & (run.status == PAUSED), run.tally.notes
-        # A test that has begun comes to its decision, though it may evaluate no more.
-        goes_on = ~notes.interrupted | (run.phase != Phase.SEARCH)
-        run = self.driver.handle_pause(penalized(task, notes), run, paused & goes_on, AFTER_START)
-        due = paused & (run.phase == Phase.SEARCH) & (notes.interrupted | (run.status >= 0))
-        return lax.cond(due, lambda run: self._attend(task, run), lambda run: run, run)
-
-    def _attend(self, task: Task, run: Run) -> Run:
-        """Begin a round, or decide what follows one. Both need the constraints' scale."""
-        problem, notes, scale = task.objective, run.tally.notes, None
-        begins, start = notes.steering.begins, notes.steering.start
-        extent = run.scales.extent(start)
-        extent = jnp.where(extent > 0, extent, run.scales.radius(start))
-        if problem.constraints is not None:
-            limits = certificate.limits_at(penalized(task, notes), run.scales, run.tally.best)
-            share = estimates.rounding_share(task.settings.tol, limits.eps)
-            x = jnp.where(begins, start, run.tally.aux.x)
-            size = jnp.where(begins, extent, estimates.resolved_size(run, limits, share))
-            scale = estimates.scale_at(problem, x, size, share, limits.eps)
-
-        def decide() -> Run:
-            decision = Decision(notes, run.status)
-            if scale is not None:
-                decision = steering.decide(problem, run, limits, scale)
-            return steering.carry_out(problem, task.settings, run, decision)
-
-        return lax.cond(begins, lambda: self._begin(task, run, extent, scale), decide)
-
-    def _begin(self, task: Task, old: Run, extent: Array, scale: Scale | None) -> Run:
-        """Start the driver afresh, and carry over what the whole run counts and records."""
-        notes, nfev, log = old.tally.notes.with_round(room=extent), old.tally.nfev, old.tally.log
-        inner, z, is_first = penalized(task, notes), notes.steering.start, nfev == 0
-        still, key, no = jnp.zeros_like(z), tie_key(inner, nfev), jnp.asarray(False)
-        point, aux = task.objective.objective.evaluate(inner.objective.locate(z), still, key)
-        if scale is not None:
-            notes = steering.for_round(notes, scale, point.g)
-        start, seen = penalized(task, notes).objective.penalize(z, point, aux, still, key)
-        notes = watch.watching(notes.with_round(top=start.f), old.nit, start.f)
-        inner = penalized(task, notes)
-        run = self._start_at(inner, start, seen)
-
-        # A feasible point need not fall quite as far as the driver's threshold for the penalty.
-        floor = start.f - (start.f - run.tally.stop_value) * divergence_factor(start) ** -0.25
-        floor = jnp.where(notes.steering.floor > -jnp.inf, notes.steering.floor, floor)
-        # A round that begins near the answer must not take the objective to be in small units.
-        highest = jnp.fmax(notes.steering.highest, jnp.where(point.f < jnp.inf, point.f, -jnp.inf))
-        top = jnp.where(notes.round.goal == OBJECTIVE, jnp.maximum(start.f, highest), start.f)
-        notes = notes._replace(incumbent=select(is_first, seen, notes.incumbent), interrupted=no)
-        notes = inner.objective.observe(notes, seen, no, True, 0.0).with_steering(
-            begins=no, rounds=notes.steering.rounds + 1, resumed=no, floor=floor, highest=highest
-        )
-        if log is not None:
-            matrix = task.solver.hess_inv(run.state) if self.driver.record.spectrum else None
-            log = select(is_first, history.start(self.driver.record, point, matrix), log)
-            log = history.add_evaluation(log, nfev, point.f, True)
-        run = run._replace(
-            nit=old.nit,
-            tally=run.tally._replace(nfev=nfev + 1, log=log, notes=notes),
-            scales=run.scales._replace(start=old.scales.start, top=top),
-            reviews=run.reviews._replace(began=old.nit),
-        )
-        run = count_iteration(inner, run, start, jnp.zeros_like(start.f), ~is_first)
-        goes_on = (run.status == RUNNING) & may_evaluate(inner, run.tally)
-        goes_on &= run.nit < task.settings.maxiter
-        return run._replace(status=as_int32(jnp.where(goes_on, RUNNING, PAUSED)))
+        paused, phases = both(live, run.status == PAUSED), phases or tuple(Phase)
+        if drivers := [phase for phase in phases if phase not in _OWN]:
+            run = super().handle_pause(task, run, live, drivers)
+            notes, ends = run.tally.notes, paused & (run.status >= 0)
+            strays = paused & (run.status == RUNNING) & (run.phase != Phase.SEARCH)
+            strays &= task.observer.linearizes and projection.leaves_linear(task, run)
+            pending = jnp.where(
+                ends, run.status, jnp.where(strays, run.phase, notes.course.pending)
+            )
+            run = with_notes(run, notes.with_course(pending=pending)).next(
+                (ends, enter(Phase.CONCLUDE)),
+                (strays, enter(Phase.PROJECT)),
+                otherwise=Turn(run.status, run.phase),
+            )
+        own = [phase for phase in phases if phase in _OWN]
+        return super().handle_pause(task, run, live, own) if own else run
 
     def report(self, task: Task, run: Run) -> Iteration:
-        """As `Driver.report`, of the incumbent."""
+        """What a callback sees of a run: its incumbent."""
         best = run.tally.notes.incumbent
         return Iteration(best.x, best.f, best.g, run.nit, run.tally.nfev, best.aux)
 
     def finish(self, task: Task, run: Run) -> Result:
         slope = run.tally.notes.incumbent.g  # stays, as in the driver
-        run = snapped(penalized(task, run.tally.notes), run)
+        run = snapped(task, run)
         problem, notes, status = task.objective, run.tally.notes, run.status
-        violation, feasible = max_abs(notes.incumbent.excess), notes.has_feasible
-        if problem.box is not None:  # traced bounds could not be checked
-            crossed = jnp.max(problem.box[0] - problem.box[1])
+        best, found, entries = notes.incumbent, notes.verdict, problem.entries
+        violation, feasible = jnp.max(best.violation, initial=0), notes.has_feasible
+        lower = upper = jnp.zeros(best.x.shape, bool)
+        if (box := merit.box_of(problem, notes)) is not None:
+            lower, upper = best.x <= box[0], best.x >= box[1]
+            crossed = jnp.max(problem.box[0] - problem.box[1])  # traced bounds could not be checked
             violation, feasible = jnp.maximum(violation, crossed), feasible & (crossed <= 0)
             wrong = jnp.where(crossed > 0, as_int32(Status.INFEASIBLE), as_int32(Status.NONFINITE))
             status = jnp.where(crossed <= 0, status, wrong)
+        tested = (status == Status.STATIONARY) | (status == Status.INFEASIBLE)
+        multipliers = jnp.where(found.active, found.multipliers, 0)[:entries]
+        if task.observer.linearizes:
+            multipliers = jnp.where(tested, multipliers, notes.merit.multipliers)
+        tight = jnp.abs(best.excess) <= best.tolerance
+        active = tight | found.active[:entries] & (status == Status.STATIONARY)
         return dataclasses.replace(
-            self.driver.result(penalized(task, notes), run._replace(status=status)),
+            self.result(task, run._replace(status=status)),
             **self.report(task, run)._replace(jac=slope)._asdict(),
             violation=violation,
-            multipliers=problem.split(notes.steering.multipliers),
+            multipliers=problem.split(multipliers),
             feasible=feasible,
+            active=Active(lower, upper, problem.split(active)),
         )
-
-
-def _watched(inner: Task, before: Run, run: Run, live: Flag) -> Run:
-    if inner.objective.problem.constraints is None:
-        return run
-    return watch.after_iteration(inner, run, both(live, run.nit > before.nit))

@@ -1,59 +1,74 @@
 """A problem with bounds or constraints, as traced functions of one vector."""
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbfgs._numerics.arrays import generic_vector, norm, unit
 from jaxbfgs._numerics.records import pytree_dataclass, static
+from jaxbfgs._objective.comparisons import with_consistent_comparisons
 from jaxbfgs._objective.function import Objective
 from jaxbfgs._objective.graph import Graph
 from jaxbfgs._objective.layout import Layout
+from jaxbfgs._objective.sharding import replicated
 
 
-class Traced(NamedTuple):
-    """The data of one constraint, whose graph maps them and x to its value."""
-
-    operands: tuple[Any, ...]
-    lower: Any
-    upper: Any
-
-
-class Values(NamedTuple):
-    """Of all constraints, with an entry for each of theirs."""
-
-    value: Array
-    excess: Array  # over the upper limit if positive, and under the lower if negative
-    size: Array  # the largest finite magnitude of the value and the limits
+def joined_values(graphs: Sequence[Graph], x: Array, data: Sequence[Any]) -> tuple[Array, Array]:
+    """The sum of all entries of the constraints, which stands for a value, and the entries."""
+    parts = [graph(x, operands).ravel() for graph, operands in zip(graphs, data, strict=True)]
+    values = jnp.concatenate(parts)
+    return values.sum(), values
 
 
-def weighted_violation(
-    graphs: Sequence[Graph], x: Array, data: Sequence[Traced], weights: Array
-) -> tuple[Array, Array]:
-    """The penalty, and the stacked `Values`.
+def _linearized(graph: Graph, x: Array, operands: Sequence[Any]) -> Array:
+    """A row for each entry: its gradient, and then its value."""
 
-    ``weights`` has one for each entry's violation, and a last one for the largest of them.
+    def twice(x: Array) -> tuple[Array, Array]:
+        values = graph(x, operands).ravel()
+        return values, values
+
+    # Reverse mode cannot pass through a while loop, nor forward mode through a custom_vjp.
+    is_tall = graph.jaxpr.outvars[0].aval.size > x.size and not graph.calls_rules
+    forward = "while" in graph.primitives or (is_tall and "custom_vjp_call" not in graph.primitives)
+    jacobian = (jax.jacfwd if forward else jax.jacrev)(twice, has_aux=True)
+    rows, values = with_consistent_comparisons(jacobian, x)
+    return jnp.concatenate([replicated(rows), values[:, None]], axis=1)
+
+
+@pytree_dataclass
+class Constraints(Objective):
+    """All constraints, with `joined_values` as their graph. An evaluation gives their Jacobian too.
+
+    Each is differentiated apart, so that a NaN in the slope of one does not spread to the others.
     """
-    parts = []
-    for graph, (operands, lower, upper) in zip(graphs, data, strict=True):
-        value = graph(x, operands)
-        parts.append(
-            [jnp.broadcast_to(each, value.shape).ravel() for each in (value, lower, upper)]
+
+    graphs: tuple[Graph, ...] = static(())
+
+    @property
+    def aux(self) -> tuple[Any, tuple[Any, ...]]:
+        tree, (values,) = super().aux
+        return tree, (values.update(shape=(values.size, self.layout.size + 1)),)
+
+    def _rows(self, x: Array) -> Array:
+        counts = [graph.constants + len(graph.jaxpr.invars) - 1 for graph in self.graphs]
+        operands = iter(self.operands[len(self.operands) - sum(counts) :])
+        data = [[next(operands) for _ in range(count)] for count in counts]
+        return jnp.concatenate(
+            [_linearized(graph, x, own) for graph, own in zip(self.graphs, data, strict=True)]
         )
-    value, lower, upper = (jnp.concatenate(each) for each in zip(*parts, strict=True))
-    # Choosing by comparisons leaves a constraint that is exactly at its limit out of the gradient.
-    above = (value > upper) & ~(lower - value > value - upper)
-    holds = (value >= lower) & (value <= upper)
-    violation = jnp.where(holds, 0, jnp.where(above, value - upper, lower - value))
-    sizes = (jnp.where(jnp.isfinite(each), jnp.abs(each), 0) for each in (value, lower, upper))
-    values = Values(
-        value, jnp.where(above, violation, -violation), functools.reduce(jnp.maximum, sizes)
-    )
-    return jnp.sum(weights[:-1] * violation) + weights[-1] * violation.max(), jnp.stack(values)
+
+    def _toward(self, x: Array, direction: Array) -> tuple[Array, Any, Array]:
+        rows = self._rows(x)
+        if self.ties != "autodiff":  # a few roundings along the direction settle a tie
+            along = unit(unit(direction) + 1e-4 * (generic_vector(x.size, x.dtype) - 1))
+            beside = x + 16 * self.layout.eps * jnp.where(norm(x) > 0, norm(x), 1) * along
+            sided = self._rows(beside if self.box is None else jnp.clip(beside, *self.box))
+            rows = jnp.concatenate([sided[:, :-1], rows[:, -1:]], axis=1)
+        return jnp.zeros((), x.dtype), rows, jnp.zeros_like(x)
 
 
 def clipped(x: Array, box: tuple[Array, Array]) -> Array:
@@ -67,9 +82,15 @@ class Problem:
     """What stands for the objective in the task of a constrained run."""
 
     objective: Objective
-    constraints: Objective | None  # `weighted_violation`, whose last operand is the weights
-    box: tuple[Any, Any] | None  # the lower and the upper bounds
-    shapes: tuple[tuple[int, ...], ...] = static()  # of each constraint's value
+    constraints: Objective | None = None
+    box: tuple[Any, Any] | None = None  # the lower and the upper bounds
+    limits: tuple[Any, Any] | None = None  # the same for the entries of the constraints
+    linear: Any = None  # which of those are affine
+    shapes: tuple[tuple[int, ...], ...] = static(())  # of each constraint's value
+
+    @property
+    def _parts(self) -> list[Objective]:
+        return [each for each in (self.objective, self.constraints) if each is not None]
 
     @property
     def layout(self) -> Layout:
@@ -77,20 +98,46 @@ class Problem:
         return self.objective.layout
 
     @property
+    def ties(self) -> str:
+        """The rule for ties."""
+        return self.objective.ties
+
+    @property
+    def eps(self) -> float:
+        """The rounding of the narrowest type on the way from x to any value."""
+        return max(each.eps for each in self._parts)
+
+    @property
+    def gradient_eps(self) -> float:
+        """The rounding of the narrowest type in which x enters any computation."""
+        return max(each.gradient_eps for each in self._parts)
+
+    @property
+    def has_breakpoints(self) -> bool:
+        """As the objective's, but a move to one would nearly always break a constraint."""
+        return self.constraints is None and self.objective.has_breakpoints
+
+    def breakpoints(self, x: Array) -> Array:
+        """As `Objective.breakpoints`."""
+        return self.objective.breakpoints(x)
+
+    def hessian(self, x: Array) -> Array:
+        """No method that needs it takes constraints."""
+        raise NotImplementedError
+
+    @property
     def entries(self) -> int:
-        """How many numbers the constraints have; with none, one that always holds."""
-        return max(sum(map(math.prod, self.shapes)), 1)
+        """How many numbers the constraints have."""
+        return 0 if self.constraints is None else self.linear.shape[0]
 
     def inside(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return x if self.box is None else clipped(x, self.box)
 
-    def values(self, x: Array) -> Values:
-        """Those of the constraints at ``x``, once that is moved within the bounds."""
+    def values(self, x: Array) -> Array:
+        """The entries of the constraints at ``x``, as a function that JAX can differentiate."""
         assert self.constraints is not None
-        x, weights = self.inside(x), jnp.zeros(self.entries + 1, x.dtype)
-        key = jax.random.key(0) if self.constraints.ties == "random" else None
-        return Values(*self.constraints.evaluate(x, x, key, weights)[1])
+        return self.constraints.graph(x, self.constraints.operands)[1]  # type: ignore[no-any-return]
 
     def split(self, entries: Array) -> tuple[Array, ...]:
         """An array for each constraint, from a number for each of their entries."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbfgs._numerics.arrays import Flag, Scalar, as_int32, both, dot, max_abs, select
+from jaxbfgs._numerics.arrays import Flag, Scalar, both, dot, row_sums, select
 
-# What a round minimizes: the objective with the penalty; the weighted violations alone, to learn
+# What a run minimizes: the objective with the penalty; the weighted violations alone, to learn
 # whether any point is feasible; or, once none is, the largest violation in its own units.
 OBJECTIVE, FEASIBILITY, LEAST_VIOLATION = range(3)
 
@@ -18,73 +18,102 @@ class Evaluation(NamedTuple):
     x: Array
     f: Array
     g: Array
-    excess: Array  # of each entry of the constraints: positive over its limits, negative under them
-    held: Array | None  # the coordinates that a bound keeps from descending
-    undefined: Array | None  # whether it is on a bound, and the value or the gradient is NaN
+    over: Array  # each entry of the constraints less its upper limit
+    under: Array  # its lower limit less the entry
+    rounding: Array  # the change of each entry when x moves by one rounding
+    tolerance: Array  # the violation of each that counts as none
+    J: Any  # their Jacobian
+    z: Array | None  # the point that was asked for, if it may lie beyond the bounds
     aux: Any
 
-    def cost(self, weights: Array) -> Array:
-        """The weighted violation."""
-        return dot(weights, jnp.abs(self.excess))
+    @property
+    def excess(self) -> Array:
+        """Of each entry beyond its nearer limit: negative between them."""
+        return jnp.maximum(self.over, self.under)
 
-    def merit(self, weights: Array) -> Array:
-        """The value with that added."""
-        return self.f + self.cost(weights)
+    @property
+    def violation(self) -> Array:
+        """Of each entry."""
+        return jnp.maximum(self.excess, 0)
 
-    def is_within(self, tolerance: Array) -> Array:
-        """Whether no entry is violated by more than its ``tolerance``."""
-        return max_abs(jnp.where(jnp.abs(self.excess) <= tolerance, 0, self.excess)) == 0
+    @property
+    def has_slopes(self) -> Array:
+        """Whether each entry's gradient is finite."""
+        return row_sums(jnp.abs(self.J)) < jnp.inf
 
-    def rank(self, tolerance: Array) -> Array:
+    @property
+    def holds(self) -> Array:
+        """Whether each entry is within its limits, to its tolerance."""
+        return self.violation <= self.tolerance
+
+    @property
+    def rank(self) -> Array:
         """The largest violation; zero if it is feasible, and infinite if anything is not finite."""
-        largest = jnp.where(self.is_within(tolerance), 0, max_abs(self.excess))
+        largest = jnp.where(jnp.all(self.holds), 0, jnp.max(self.violation, initial=0))
         return jnp.where((jnp.abs(self.f) < jnp.inf) & (largest < jnp.inf), largest, jnp.inf)
 
+    def charged(self, weights: Array) -> Array:
+        """The value plus the weighted violations."""
+        return self.f + dot(weights, self.violation)
 
-class Round(NamedTuple):
+    def distance(self, multipliers: Array) -> Array:
+        """Each entry less the limit that the sign of its multiplier names, or zero for no sign."""
+        return jnp.where(multipliers > 0, self.over, jnp.where(multipliers < 0, -self.under, 0))
+
+
+class Cut(NamedTuple):
+    """A `Point` of a Lagrangian. If the problem is convex, its plane is below all feasible values."""
+
+    x: Array
+    f: Array
+    g: Array
+    multipliers: Array  # of the entries of the constraints, and then of the bounds
+
+
+class Merit(NamedTuple):
     """What defines the function that the driver minimizes."""
 
     goal: Array
     weights: Array  # of each entry's violation
-    tolerance: Array  # the violation of each that is only rounding
-    ceiling: Array  # a best point that violates an entry by more may be running away
-    top: (
-        Array  # the value at the start, below which the objective does not count far past a ceiling
-    )
-    room: Array  # how far each of the driver's coordinates may lie beyond a bound
+    multipliers: Array  # of the last subproblem
+    plain: Array  # whether the steps treat the nonlinear constraints as part of that function
+    kept: Array  # the linear entries that hold at every evaluation
+
+    @property
+    def penalized(self) -> Array:
+        """The entries that a step sees only through their penalty."""
+        return self.plain & ~self.kept
 
 
-class Watch(NamedTuple):
-    """How a round is followed from one iteration to the next."""
+class Sizes(NamedTuple):
+    """What a run has seen of the sizes in its problem, beside the driver's `Scales`."""
 
-    waits: Array  # whether the stopping test waits for a feasible point
-    stagnant: Array  # whether it gains little, beside what its best point's violation costs
-    overdue: Array  # whether it has run so long that its weights get a look in any case
-    window_end: Array  # the iteration at which its gain is next measured
-    window_value: Array  # the value when it last was
-    deadline: Array  # the iteration at which it is next overdue
-    interval: Array  # between two deadlines
-    touched: Array  # for each entry, 1 when any evaluation violates it, fading over a window
+    unknowns: Array  # a sensible move of each
+    entries: Array  # the change of each entry of the constraints that such moves made at the start
     travel: Array  # the farthest that each coordinate of a best point has been from x0
+    first: Array  # the objective at the start
+    highest: Array  # its highest value at an iterate
 
 
-class Steering(NamedTuple):
-    """What a run remembers from round to round."""
+class Verdict(NamedTuple):
+    """What the last stopping test found."""
 
-    begins: Array  # whether a round is about to
-    start: Array  # where
-    rounds: Array
-    weights: Array  # for the objective's rounds; zero until they are guessed
-    multipliers: Array
-    worth: Array  # for each entry, the violation that would buy the whole tolerance in value
-    runaways: Array  # how many rounds have run away
-    fruitless: Array  # raises in a row that did not halve the violation
-    raised_at: Array  # the least relative violation at any of them
-    doubted_at: Array  # the value of the last round whose end another was to confirm
-    resumed: Array  # whether this round has gone on past a certificate, to find a feasible point
-    returned: Array  # whether a round has sought one from x0
+    multipliers: Array  # as in a `Cut`
+    active: Array  # which of those limits hold with equality
+    value: Array  # of the point under test
+    slack: Array  # the most by which the value of the answer may differ from that
+
+
+class Course(NamedTuple):
+    """How a run stands between its starts."""
+
+    starts: Array  # how many there have been
+    projected: Array  # whether the present one has been moved onto the linear constraints
+    returned: Array  # whether a feasible point has been sought from x0
     floor: Array  # a feasible value so low that the problem is unbounded
-    highest: Array  # the objective's highest value at the start of a round
+    pending: Array  # the status that awaits a conclusion, or the phase that awaits a projection
+    deadline: Array  # the evaluation at which the present start must end
+    weights: Array  # for the objective, while the violation alone is minimized
 
 
 class Notes(NamedTuple):
@@ -92,23 +121,14 @@ class Notes(NamedTuple):
 
     incumbent: Evaluation  # the best feasible point so far, or else the least infeasible
     rank: Array  # of the incumbent
-    interrupted: Array  # whether the round needs attention before the next evaluation
-    inset: Array  # whether evaluations keep a rounding away from the bounds, where they gave NaN
-    round: Round
-    watch: Watch
-    steering: Steering
-
-    @classmethod
-    def before(cls, x0: Array, entries: int) -> "Notes":
-        """Those of a run that is about to begin at ``x0``, less the incumbent."""
-        zero, each, count = jnp.zeros((), x0.dtype), jnp.zeros(entries, x0.dtype), as_int32(0)
-        inf, yes, no, still = zero + jnp.inf, jnp.asarray(True), jnp.asarray(False), 0 * x0
-        round_ = Round(as_int32(OBJECTIVE), each, each + inf, each + inf, zero, still)
-        watch = Watch(yes, no, no, count, inf, count, count, each, still)
-        steering = Steering(
-            yes, x0, count, each, each, each + inf, count, count, inf, inf, no, no, -inf, -inf
-        )
-        return cls(None, inf, yes, no, round_, watch, steering)  # type: ignore[arg-type]
+    last: Any  # the last `Evaluation`; this and the next two are None unless the method is `SQP`
+    iterate: Any  # that of the method's last trial
+    centre: Any  # that of the origin of its line, or of the point under test
+    inset: Array  # the coordinates that keep a rounding away from their bounds, which gave NaN
+    merit: Merit
+    sizes: Sizes
+    verdict: Verdict
+    course: Course
 
     @property
     def has_feasible(self) -> Array:
@@ -117,22 +137,23 @@ class Notes(NamedTuple):
 
     def offered(self, seen: Evaluation, active: Flag = True, margin: Scalar = 0.0) -> "Notes":
         """The notes with ``seen`` as the incumbent, if it is less infeasible or gains ``margin``."""
-        rank = seen.rank(self.round.tolerance)
+        rank, weights = seen.rank, self.merit.weights
         # A violation within rounding is charged for, or the lowest value would always make use of it.
-        lower = seen.merit(self.round.weights) < self.incumbent.merit(self.round.weights) - margin
-        lower &= (rank == self.rank) & (rank < jnp.inf)
-        better = both(active, (rank < self.rank) | lower)
-        incumbent, rank = select(better, (seen, rank), (self.incumbent, self.rank))
+        lower = seen.charged(weights) < self.incumbent.charged(weights) - margin
+        better = both(active, (rank < self.rank) | lower & (rank == self.rank) & (rank < jnp.inf))
+        offer = seen._replace(J=None, z=None), rank
+        incumbent, rank = select(better, offer, (self.incumbent, self.rank))
         return self._replace(incumbent=incumbent, rank=rank)
 
-    def with_round(self, **fields: Array) -> "Notes":
-        """With these fields of the `Round` replaced."""
-        return self._replace(round=self.round._replace(**fields))
+    def with_merit(self, **fields: Array) -> "Notes":
+        """With these fields of the `Merit` replaced."""
+        return self._replace(merit=self.merit._replace(**fields))
 
-    def with_watch(self, **fields: Array) -> "Notes":
-        """With these fields of the `Watch` replaced."""
-        return self._replace(watch=self.watch._replace(**fields))
+    def with_course(self, **fields: Array) -> "Notes":
+        """With these fields of the `Course` replaced."""
+        return self._replace(course=self.course._replace(**fields))
 
-    def with_steering(self, **fields: Array) -> "Notes":
-        """With these fields of the `Steering` replaced."""
-        return self._replace(steering=self.steering._replace(**fields))
+
+def with_notes(run: Any, notes: Notes) -> Any:
+    """The driver's ``run`` with these ``notes``."""
+    return run._replace(tally=run.tally._replace(notes=notes))

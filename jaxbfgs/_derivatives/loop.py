@@ -29,11 +29,11 @@ class Examination(Program):
     def init(self, task: Answer) -> State:
         problem, x, x0 = task.problem, task.x, task.problem.inside(task.x0)
         zero, no = jnp.zeros_like(task.f), jnp.asarray(False)
-        multipliers = jnp.concatenate([*map(jnp.ravel, task.multipliers), zero[None]])
+        multipliers = jnp.concatenate([*map(jnp.ravel, task.multipliers), jnp.zeros(0, x.dtype)])
         span = jnp.abs(problem.objective.graph(x0, problem.objective.operands)[0] - task.f)
         scale = value_scale(task.f, jnp.where(span < jnp.inf, span, 1))
         unit = scales.UNIT * jnp.where(scale > 0, scale, 1)
-        penalty = ExactPenalty(problem, 2 * jnp.abs(multipliers[: problem.entries]), 0 * x, unit)
+        penalty = ExactPenalty(problem, 2 * jnp.abs(multipliers), 0 * x, unit)
 
         def measured() -> tuple[Any, Array]:
             weighted, steps = scales.scaled(penalty, x, x0)

@@ -16,6 +16,13 @@ from jaxbfgs._objective.function import Point, parts_of, value_and_gradient
 _MIRROR = 0.3
 
 
+def _violation(value: Array, lower: Array, upper: Array) -> Array:
+    """Choosing by comparisons leaves a constraint that is exactly at its limit out of the gradient."""
+    above = (value > upper) & ~(lower - value > value - upper)
+    holds = (value >= lower) & (value <= upper)
+    return jnp.where(holds, 0, jnp.where(above, value - upper, lower - value))
+
+
 class ExactPenalty(NamedTuple):
     """The objective plus the weighted violations of the constraints and the bounds, over ``unit``.
 
@@ -47,11 +54,10 @@ class ExactPenalty(NamedTuple):
     def piece(self, z: Array, move: Array) -> Array:
         """The value of the piece of ``z``, an infinitesimal ``move`` from where that is located."""
         x = self.locate(z) + move
-        objective, constraints = self.problem.objective, self.problem.constraints
+        objective = self.problem.objective
         value = objective.graph(x, objective.operands)[0]
-        if constraints is not None:
-            weights = jnp.append(self.weights, jnp.zeros_like(value))
-            value += constraints.graph(x, (*constraints.operands[:-1], weights))[0]
+        if self.problem.limits is not None:
+            value += dot(self.weights, _violation(self.problem.values(x), *self.problem.limits))
         if self.problem.box is not None:
             lower, upper = self.problem.box
             beyond = jnp.where(z < lower, lower - x, jnp.where(z > upper, x - upper, 0))

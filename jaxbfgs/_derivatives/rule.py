@@ -110,7 +110,7 @@ def _with_tangents(
 ) -> tuple[Result, Result]:
     """``moving`` has the tangents of some leaves of the task's objective, by their index."""
     problem = task.objective
-    problem = problem if isinstance(problem, Problem) else Problem(problem, None, None, ())
+    problem = problem if isinstance(problem, Problem) else Problem(problem)
     layout, parts = problem.layout, parts_of(problem)[0]
     if any(has_oracle(part.graph) for part in parts):
         raise TypeError(

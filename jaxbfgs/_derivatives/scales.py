@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._constraints import estimates
+from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives.penalty import ExactPenalty
-from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row, put_row
+from jaxbfgs._numerics.arrays import as_int32, generic_direction, generic_vector, get_row, put_row
 
 # The penalty is measured in this share of the scale of the values, so that a step of 1 stays local.
 UNIT = 1 / 64
@@ -20,6 +20,10 @@ _LEAP = 1e4
 _SHORTEST_DIGITS, _PASSES = 0.5, 2
 # A bound's weight over the steepest slope beside it. Mirroring a step changes it by 1.3 times that.
 _BOUND_WEIGHT = 4
+# The directions in which the constraints are probed. In one alone the terms of a sum might cancel.
+_DIRECTIONS = 3
+# A difference of values counts if it is this many roundings of them.
+_VISIBLE = 8
 
 
 class _Search(NamedTuple):
@@ -92,6 +96,27 @@ def _step_of(
     return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1), search.slopes
 
 
+def _changes(problem: Problem, x: Array, steps: Array, eps: float) -> Array:
+    """How much each entry of the constraints changes when the unknowns move by their ``steps``.
+
+    That is its slope times the move, unless only the whole move shows a change.
+    """
+    share = eps**0.25
+
+    def values(number: Array) -> Array:
+        move = steps * generic_direction(x.size, x.dtype, number)
+        move = jnp.where(problem.inside(x + share * move) == x, -move, move)  # the open way
+        t = jnp.where(number > _DIRECTIONS, 1, jnp.where(number > 0, share, 0))
+        return problem.values(problem.inside(x + t.astype(x.dtype) * move))
+
+    found = lax.map(values, lax.iota(jnp.int32, _DIRECTIONS + 2))
+    changes, size = jnp.abs(found[1:] - found[:1]), jnp.abs(found[0])
+    changes = jnp.where(changes < jnp.inf, changes, 0)
+    short = changes[:-1].max(axis=0)
+    change = jnp.where(short > _VISIBLE * eps * size, short / share, changes[-1])
+    return jnp.where(change > 0, change, jnp.where(size > 0, size, 1))
+
+
 class _Scales(NamedTuple):
     again: Array
     passes: Array
@@ -131,9 +156,9 @@ def scaled(penalty: ExactPenalty, x: Array, x0: Array) -> tuple[ExactPenalty, Ar
         unit = jnp.where(rise > _CLOSE, rise, 1) * old.unit
         weights, again = old.weights, (rise > _CLOSE) & (old.passes < _PASSES)
         if problem.constraints is not None:
-            change = estimates.scale_at(problem, x, steps, jnp.asarray(eps**0.25, x.dtype), eps)
+            change = _changes(problem, x, steps, eps)
             due = ~again & ~old.is_exact
-            weights, again = jnp.where(due, weights + unit / change.slope, weights), again | due
+            weights, again = jnp.where(due, weights + unit / change, weights), again | due
             old = old._replace(is_exact=old.is_exact | due)
         return _Scales(again, old.passes + 1, old.is_exact, weights, unit, steps, old.unit * slopes)
 

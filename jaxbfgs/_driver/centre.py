@@ -43,7 +43,7 @@ def settle(task: Task, run: Run) -> Run:
     limits, known, second = run.evidence.limits, run.evidence.check, run.answer
     beside = select(is_finite_point(known.first), known.first, second)
     replaced = ~known.between & is_finite_point(beside)
-    centre = limits.centre._replace(g=jnp.where(replaced, beside.g, limits.centre.g))
+    centre = select(replaced, beside._replace(x=limits.centre.x, f=limits.centre.f), limits.centre)
     samples = run.samples.invalidated(replaced).add(second, replaced).add(centre)
     best = select(run.tally.best.f == centre.f, centre, run.tally.best)
 

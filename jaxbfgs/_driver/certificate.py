@@ -14,12 +14,13 @@ slope in the last digits of the gradient.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._driver.state import Scales, Task, default_tol, value_scale
 from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import dot, generic_signed, matmul, row_squares, row_sums
+from jaxbfgs._numerics.arrays import Flag, dot, generic_signed, matmul, row_squares, row_sums
 from jaxbfgs._numerics.records import pytree_dataclass, static
 from jaxbfgs._objective.function import Point
 
@@ -122,7 +123,7 @@ def blank_limits(task: Task, like: Point) -> Limits:
     """Zeros in the form of `limits_at`."""
     x, f, eps = jnp.zeros_like(like.x), jnp.zeros_like(like.f), task.objective.eps
     cancelled = task.objective.gradient_eps**CANCELLED_DIGITS
-    return Limits(Point(x, f, x), f, f, f, f, f, x, x, x, eps, cancelled)
+    return Limits(jax.tree.map(jnp.zeros_like, like), f, f, f, f, f, x, x, x, eps, cancelled)
 
 
 def own_rounding(limits: Limits) -> Array:
@@ -149,8 +150,8 @@ class Comparison(NamedTuple):
     is_near: Array
 
 
-def compare(limits: Limits, points: Point) -> Comparison:
-    """Compare ``points`` with the centre."""
+def compare(limits: Limits, points: Point, alike: Flag = True) -> Comparison:
+    """Compare ``points`` with the centre. They are not ``alike`` if their multipliers differ."""
     centre = limits.centre
     away = points.x - jnp.broadcast_to(centre.x, points.x.shape)
     there, here = row_sums(points.g * away), matmul(away, centre.g)
@@ -159,6 +160,7 @@ def compare(limits: Limits, points: Point) -> Comparison:
     measured = points.f - centre.f
     rise = jnp.clip(measured, jnp.minimum(here, there), jnp.maximum(here, there))
     rise = jnp.where(jnp.abs(measured - rise) <= limits.noise, rise, measured)
+    rise = rise if alike is True else jnp.where(alike, rise, jnp.minimum(rise, measured))
     rounding = value_rounding(limits, points.g)
     error = jnp.maximum(there - rise - rounding, _CONCAVITY_PENALTY * (rise - there - rounding))
     error = jnp.maximum(error, 0) / limits.gap

@@ -9,7 +9,7 @@ from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._driver import flats
 from jaxbfgs._driver.phases import Phase, Turn, enter, first_code
 from jaxbfgs._driver.result import Status
-from jaxbfgs._driver.state import Run, Task, divergence_factor, may_evaluate
+from jaxbfgs._driver.state import Run, Task, is_far_out, may_evaluate
 from jaxbfgs._numerics.arrays import is_finite, max_abs
 
 
@@ -26,6 +26,8 @@ class Decision(enum.IntEnum):
     DESCEND = 7
     RESTART = 8
     GO_ON = 9
+    RESTORE = 10
+    RESUME = 11
 
 
 REASONS = {
@@ -38,6 +40,8 @@ REASONS = {
     Decision.DESCEND: "restart lower down: gradients cancel, but a flat direction leads down",
     Decision.RESTART: "restart: nearby gradients do not cancel, and the method has stopped gaining",
     Decision.GO_ON: "go on: nearby gradients do not cancel yet, and the method still gains",
+    Decision.RESTORE: "start again on the violation alone: no feasible point has been found",
+    Decision.RESUME: "start again on the objective: the last start did not end at a feasible minimum",
 }
 
 
@@ -69,7 +73,7 @@ def decide(task: Task, run: Run) -> Run:
         gained = run.reviews.restarted - best.f > evidence.limits.resolution
         failures = jnp.where(stuck, jnp.where(gained, 0, failures + 1), failures)
         hopeless = stuck & (failures > task.method.stages + 1)
-    far_out = max_abs(best.x) > divergence_factor(best) * jnp.maximum(max_abs(run.scales.start), 1)
+    far_out = is_far_out(run, best.x)
     imposed = imposed_status(task, run, RUNNING)
     decision = first_code(
         (settled & ~check.may_diverge, Decision.STATIONARY),

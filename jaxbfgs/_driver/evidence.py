@@ -85,12 +85,17 @@ class Evidence(NamedTuple):
     stuck: Array  # whether there is no certificate, and no hope in the method as it is
 
     @classmethod
-    def blank(cls, limits: Limits, samples: Samples, full_metric: bool) -> "Evidence":
-        """Before the first test, with ``limits`` that are zeros."""
-        (v, real, _), count, no = limits.centre, as_int32(0), jnp.asarray(False)
-        rows, mask = jnp.zeros((samples.capacity, v.size + 1), v.dtype), jnp.zeros(v.size, bool)
+    def blank(cls, limits: Limits, samples: Samples, full_metric: bool, more: int) -> "Evidence":
+        """Before the first test, with ``limits`` that are zeros, and ``more`` rows than samples."""
+        (v, real, *_), count, no = limits.centre, as_int32(0), jnp.asarray(False)
+        rows, mask = (
+            jnp.zeros((samples.capacity + more, v.size + 1), v.dtype),
+            jnp.zeros(v.size, bool),
+        )
         squares, near = jnp.zeros(len(rows), v.dtype), jnp.zeros(len(rows), bool)
         corral = hull.empty(samples.slots, v.size, v.dtype)
+        if samples.multipliers is not None:
+            corral = corral._replace(notes=jnp.zeros_like(samples.multipliers[: samples.slots]))
         return cls(
             limits,
             real,

@@ -46,7 +46,7 @@ def unsearched(task: Task, run: Run) -> Flats:
     flat = _unused(limits) | (run.evidence.attempt.slopes <= metric.floor(limits))
     free = every = jnp.ones_like(flat)
     if task.observer is not None:  # a coordinate that a bound holds is no plateau
-        free = ~(flat & task.observer.held(run.tally.aux))
+        free = ~((flat | task.observer.linearizes) & task.observer.held(task, run))
     return Flats(flat & free, free, zero, as_int32(0), as_int32(0), every, zero)
 
 
@@ -66,7 +66,8 @@ def measure(task: Task, run: Run) -> Run:
     """Find the metric, which a restart needs too, and the unexplored direction."""
     evidence, active = run.evidence, run.phase == Phase.METRIC
     limits, doubtful = evidence.limits, active & is_doubtful(task, run)
-    W = metric.whitening(task, run.samples, limits, every=active & evidence.stuck, low=doubtful)
+    normals = task.observer and task.observer.normals(task, run)
+    W = metric.whitening(task, run.samples, limits, active & evidence.stuck, doubtful, normals)
     free = evidence.flats.free & ~task.settings.convex
     unexplored = metric.unexplored(limits, W, free, run.tally.nfev)
     run = run.noting(whitening=W, flats=evidence.flats._replace(unexplored=unexplored))

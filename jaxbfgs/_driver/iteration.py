@@ -31,16 +31,21 @@ _FIRST_STEP = 0.3819
 
 
 def start_at(
-    task: Task, point: Point, aux: object, record: history.Record, keep_hess_inv: bool
+    task: Task,
+    point: Point,
+    aux: object,
+    record: history.Record,
+    keep_hess_inv: bool,
+    rows: int = 0,
 ) -> Run:
-    """The state of a run whose first evaluation gave ``point``."""
+    """The state of a run whose first evaluation gave ``point``. Its certificate has ``rows`` more."""
     method, size = task.solver, point.x.size
     scales = Scales(point.x, point.f, jnp.zeros_like(point.x), point.f).with_slope(point.g)
     radius = scales.radius(point.x)
     # The first step must change the value by more than its rounding.
     visible = task.objective.layout.eps**0.75 * jnp.abs(point.f) / max_abs(point.g)
     length = jnp.maximum(_FIRST_STEP * radius, jnp.where(jnp.isfinite(visible), visible, 0))
-    state = first_state(task, point, length)
+    state = first_state(task, Point(*point[:3]), length)
     log = history.start(record, point, method.hess_inv(state) if record.spectrum else None)
     span = 1 + jnp.abs(point.f) + max_abs(scales.slopes) * radius
     stop_value = jnp.maximum(task.settings.f_target, point.f - span * divergence_factor(point))
@@ -61,7 +66,7 @@ def start_at(
         hess_inv=jnp.zeros((size, size), point.x.dtype) if kept else None,
         request=Request.beside(point.x, jnp.zeros_like(point.x)),
         answer=point,
-        evidence=Evidence.blank(limits, samples, task.method.has_full_metric(size)),
+        evidence=Evidence.blank(limits, samples, task.method.has_full_metric(size), rows),
     )
     return run._replace(status=imposed_status(task, run, RUNNING))
 
@@ -81,20 +86,24 @@ def evaluate(task: Task, run: Run, active: Flag, is_request: bool | None = None)
     searching = run.phase == Phase.SEARCH if is_request is None else not is_request
     trial = Request(*task.solver.trial(run.state), jnp.zeros_like(tally.lowest))
     x, direction, margin = select(asked, run.request, trial)
-    point, aux = task.objective.evaluate(x, direction, tie_key(task, tally.nfev))
+    key = tie_key(task, tally.nfev)
+    if task.observer is None:
+        told, seen = point, _ = task.objective.evaluate(x, direction, key)
+    else:
+        point, seen, told = task.observer.evaluate(task, run, x, direction, key)
     lower = both(active, (point.f < tally.lowest - margin) | (point.f <= tally.stop_value))
     is_best = lower & (point.f > -jnp.inf) | both(active, run.phase == Phase.START)
-    notes, shown = None, point
-    if task.observer is not None:
-        notes = task.observer.observe(tally.notes, aux, is_best, active, margin)
-        shown = task.observer.shown(aux)
-    best, aux = select(is_best, (point, aux), (tally.best, tally.aux))
+    shown = point if task.observer is None else task.observer.shown(seen)
+    best, aux = select(is_best, (point, seen), (tally.best, tally.aux))
     log = history.add_evaluation(tally.log, tally.nfev, shown.f, active)
     lowest, nfev = jnp.where(lower, point.f, tally.lowest), tally.nfev + as_int32(active)
+    tally = Tally(best, aux, lowest, tally.stop_value, nfev, log, tally.notes)
+    if task.observer is not None:
+        tally = task.observer.observe(task, run, tally, seen, active, margin)
     return run._replace(
         status=jnp.where(both(active, asked), PAUSED, run.status),
-        state=select(both(active, searching), task.solver.observe(run.state, point), run.state),
-        tally=Tally(best, aux, lowest, tally.stop_value, nfev, log, notes),
+        state=select(both(active, searching), task.solver.observe(run.state, told), run.state),
+        tally=tally,
         answer=select(is_request is not False and active, point, run.answer),
     )
 
@@ -111,9 +120,10 @@ def advance(task: Task, run: Run, running: Flag) -> Run:
     scales = run.scales.with_slope(
         tally.best.g, jnp.where(change > 0, jnp.sqrt(scale / (scale + change)), 1)
     )
+    sample = step.sample if task.observer is None else task.observer.sample(task, run)
     run = run._replace(
         state=state,
-        samples=run.samples.add(step.sample, made),
+        samples=run.samples.add(sample, made),
         scales=select(made, scales, run.scales),
     )
     run = count_iteration(task, run, after, step.t, made)

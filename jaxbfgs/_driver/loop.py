@@ -45,7 +45,7 @@ class Driver(StagedProgram):
     record: Record = dataclasses.field(default_factory=Record)
     keep_hess_inv: bool = True
 
-    def moves(self) -> dict[Phase, Move]:
+    def moves(self, task: Task) -> dict[Phase, Move]:
         """What each phase does with a paused run."""
         return {
             Phase.SEARCH: iteration.pause,
@@ -160,7 +160,7 @@ class Driver(StagedProgram):
         return once_if(run.status == RUNNING, lambda run: iteration.advance(task, run, True), run)
 
     def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
-        for phase, move in self.moves().items():
+        for phase, move in self.moves(task).items():
             if phase in (phases or Phase) and (task.method.safeguards or phase not in _SAFEGUARDS):
                 waits = both(live, (run.status == PAUSED) & (run.phase == phase))
                 run = once_if(waits, functools.partial(move, task), run)
@@ -168,7 +168,7 @@ class Driver(StagedProgram):
 
     def report(self, task: Task, run: Run) -> Iteration:
         """What a callback sees of a run."""
-        return Iteration(*run.tally.best, run.nit, run.tally.nfev, run.tally.aux)
+        return Iteration(*run.tally.best[:3], run.nit, run.tally.nfev, run.tally.aux)
 
     def finish(self, task: Task, run: Run) -> Result:
         return self.result(task, snapped(task, run))

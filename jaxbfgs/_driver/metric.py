@@ -37,10 +37,13 @@ def floor(limits: Limits) -> Array:
     return limits.eps**0.5 * limits.slopes
 
 
-def whitening(task: Task, samples: Samples, limits: Limits, every: Array, low: Array) -> Array:
+def whitening(
+    task: Task, samples: Samples, limits: Limits, every: Array, low: Array, normals: Array | None
+) -> Array:
     """``W`` such that ``W'W`` is the inverse of ``I + G'G``, for gradients in units of the floor.
 
-    ``G`` has ``every`` sample, or the ``low`` ones, or none. Each costs about as much as the
+    ``G`` has ``every`` sample, or the ``low`` ones, or none; and with the low ones, any ``normals``
+    of active constraints. Each costs about as much as the
     iteration that found it. A method that cannot afford a matrix gets a diagonal.
     """
     points, centre = samples.points, limits.centre
@@ -50,11 +53,14 @@ def whitening(task: Task, samples: Samples, limits: Limits, every: Array, low: A
     chosen &= distance < jnp.inf
     # A gradient from far away is scaled down to the values at hand, or it would hide all the others.
     rows = points.g / floor(limits)[None] / (1 + distance / limits.scale)[:, None]
+    if normals is not None:
+        rows = jnp.concatenate([rows, normals / floor(limits)[None]])
+        chosen = jnp.concatenate([chosen, low & (row_sums(jnp.abs(normals)) > 0)])
     rows = jnp.where(
         chosen[:, None], jnp.clip(rows, -1 / limits.cancelled, 1 / limits.cancelled), 0
     )
     if not task.profile.full_metric:
-        return lax.rsqrt(1 + matmul(jnp.ones_like(distance), rows * rows))
+        return lax.rsqrt(1 + matmul(jnp.ones(len(rows), rows.dtype), rows * rows))
 
     def add_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         W, left = carry

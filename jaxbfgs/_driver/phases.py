@@ -33,6 +33,10 @@ class Phase(enum.IntEnum):
     DECIDE = 13  # stop, restart or go on
     STEP_OFF = 14  # pick the point for a restart
     RESTART = 15  # * start the method afresh
+    CONCLUDE = 16  # with constraints: see whether an ending stands, or the run starts again
+    SNAP = 17  # * stop on the bounds that are active
+    PROJECT = 18  # move a request onto the linear constraints
+    ADVANCE = 19  # end an iteration under constraints, and find the next direction
 
 
 # For a layer that starts the run itself.

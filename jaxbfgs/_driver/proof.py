@@ -16,6 +16,7 @@ from jaxbfgs._driver.phases import Phase, Request, ask, enter
 from jaxbfgs._driver.state import Run, Task
 from jaxbfgs._numerics import hull
 from jaxbfgs._numerics.arrays import (
+    Flag,
     as_int32,
     dot,
     generic_signed,
@@ -23,6 +24,7 @@ from jaxbfgs._numerics.arrays import (
     max_abs,
     put_row,
     row_squares,
+    row_sums,
 )
 
 # The papers' algorithms must not escape, so their probes gain at most this share of the gap.
@@ -42,19 +44,28 @@ def _limits(run: Run) -> Limits:
 def gather(task: Task, run: Run) -> Run:
     """Set up the quadratic program. A point that is already certified needs only the slopes."""
     points, evidence, size = run.samples.points, run.evidence, run.scales.start.size
-    comparison = certificate.compare(_limits(run), points)
+    observer = task.observer
+    alike: Flag = True
+    if normals := observer is not None and observer.linearizes:
+        own = evidence.limits.centre.multipliers  # type: ignore[attr-defined]
+        alike = row_sums(jnp.abs(run.samples.multipliers[:-1] - own[None])) == 0
+    comparison = certificate.compare(_limits(run), points, alike)
     slopes = certificate.mean_slopes(points, comparison, 1.0)
+    slopes = jnp.maximum(slopes, observer.terms(run)) if normals else slopes
     run = run.noting(combination=evidence.combination._replace(slopes=slopes))
     # A gradient with a large error can get only a small weight.
     weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
+    weighted = jnp.maximum(weighted, observer.terms(run)) if normals else weighted
     units = size**0.5 * jnp.maximum(weighted, _limits(run).slack)
     rows, one = certificate.as_rows(points, comparison, units), jnp.ones((), units.dtype)
+    near = comparison.is_near
+    if normals:
+        more, usable = observer.rows(task, run, _limits(run), units)
+        rows, near = jnp.concatenate([rows, more]), jnp.concatenate([near, usable])
     corral = hull.empty(run.samples.slots, size, units.dtype)
     corral = corral._replace(notes=evidence.combination.corral.notes)
     run = run.noting(
-        combination=Combination(
-            corral, rows, row_squares(rows), comparison.is_near, slopes, units, one
-        ),
+        combination=Combination(corral, rows, row_squares(rows), near, slopes, units, one),
         attempt=evidence.attempt._replace(slopes=slopes),
     )
     return run.next((evidence.is_new, enter(Phase.COMBINE)), otherwise=enter(Phase.ASSESS))
@@ -89,7 +100,7 @@ def combine(task: Task, run: Run) -> Run:
         most=jnp.where(attempt.rays > 0, jnp.minimum(most, attempt.pivots), attempt.pivots),
         squares=combination.squares,
         # A probe may take the row of a sample that is in the corral.
-        notes=None if run.reviews.support is None else run.samples.rows,
+        notes=run.samples.multipliers,
     )
     shortfall, residual = certificate.shortfall(limits, corral, units), length(corral.residual)
     changed = (residual < length(combination.corral.residual)) & (residual > 0)

@@ -8,6 +8,7 @@ from jaxbfgs._driver.decision import Decision, imposed_status
 from jaxbfgs._driver.phases import Phase, Request, Turn, ask, enter
 from jaxbfgs._driver.state import Run, Task, count_iteration, is_finite_point
 from jaxbfgs._numerics.arrays import select
+from jaxbfgs._objective.function import Point
 
 # After each restart that gains nothing, the next begins this many times as high above the best point.
 _RESTART_SPREAD = 100
@@ -39,7 +40,7 @@ def restart(task: Task, run: Run) -> Run:
         confirming=confirms,
     )
     run = run._replace(
-        state=task.solver.restart(task.context(), run.state, point, factor),
+        state=task.solver.restart(task.context(), run.state, Point(*point[:3]), factor),
         hess_inv=None if run.hess_inv is None else task.solver.hess_inv(run.state),
         samples=run.samples.add(point),
         scales=run.scales._replace(top=jnp.maximum(run.scales.top, point.f)),

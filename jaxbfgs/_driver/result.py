@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxbfgs._driver.frame import as_frame
 from jaxbfgs._driver.history import History
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
 from jaxbfgs._numerics.records import pytree_dataclass
+from jaxbfgs._objective.layout import Layout
 
 
 class Status(enum.IntEnum):
@@ -63,6 +64,20 @@ class Iteration(NamedTuple):
     aux: Any
 
 
+class Active(NamedTuple):
+    """Which bounds and constraints hold with equality, as boolean arrays.
+
+    Attributes:
+        lower: the unknowns that are on their lower bounds, in the structure of ``x0``.
+        upper: those that are on their upper bounds.
+        constraints: an array for each constraint, with the entries that are at one of their limits.
+    """
+
+    lower: Any
+    upper: Any
+    constraints: tuple[Array, ...]
+
+
 class _ZeroIfAbsent:
     """A field that reads as zeros like ``fun`` when it is None, and then is no leaf of the pytree."""
 
@@ -99,6 +114,7 @@ class Result(Selectable):
         multipliers: an array for each constraint ``g``, such that ``fun + sum(multiplier * g)`` is
             stationary within the bounds: positive at an upper limit, and negative at a lower.
         feasible: whether the constraints hold at ``x`` to their rounding; None if there are none.
+        active: an `Active`, with the bounds and constraints that hold with equality; or None.
     """
 
     x: Any
@@ -115,9 +131,11 @@ class Result(Selectable):
     violation: Array = _ZeroIfAbsent()  # type: ignore[assignment]
     multipliers: tuple[Array, ...] = ()
     feasible: Array | None = None
+    active: Active | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        self.__dict__.update({"violation": None, "multipliers": (), "feasible": None} | stored)
+        absent = {"violation": None, "multipliers": (), "feasible": None, "active": None}
+        self.__dict__.update(absent | stored)
 
     @property
     def message(self) -> Any:
@@ -189,13 +207,17 @@ class Result(Selectable):
         return "\n".join(["Result", *(labelled(name, value) for name, value in rows.items())])
 
 
-def with_points(result: Any, change: Callable[[Any], Any]) -> Any:
-    """A `Result` or an `Iteration`, with ``change`` of each field that has the structure of x."""
+def with_points(result: Any, layout: Layout) -> Any:
+    """A `Result` or an `Iteration` of vectors, with the ``layout`` in each field that is like x."""
+    change, flags = layout.to_tree, layout.to_flags
     points = {"x": change(result.x), "jac": change(result.jac)}
     if isinstance(result, Iteration):
         return result._replace(**points)
     if result.history is not None:
         points["history"] = result.history._replace(x=change(result.history.x))
+    if result.active is not None:
+        lower, upper = (flags(each) for each in result.active[:2])
+        points["active"] = result.active._replace(lower=lower, upper=upper)
     return dataclasses.replace(result, **points, violation=vars(result)["violation"])
 
 

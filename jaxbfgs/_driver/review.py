@@ -6,10 +6,9 @@ from jax import Array
 from jaxbfgs._driver import centre, certificate, effort, flats
 from jaxbfgs._driver.decision import Decision
 from jaxbfgs._driver.phases import Phase, Request, ask, enter
-from jaxbfgs._driver.state import NEVER, Run, Support, Task, is_certified, may_evaluate
+from jaxbfgs._driver.state import NEVER, Run, Task, is_certified, may_evaluate
 from jaxbfgs._methods.protocol import Step
-from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import Flag, as_int32, max_abs, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, max_abs
 
 # Between two reviews a run grows by one part in this many, so that they stay a small share of it.
 _REVIEW_INTERVAL = 16
@@ -20,7 +19,7 @@ _LEAST_RAYS = 24
 # A test may probe along one more ray for this many iterations of the run.
 _RAY_INTERVAL = 8
 # A gradient whose entries are below this share of their usual size is not one at a kink.
-_SMOOTH = 1e-3
+SMOOTH = 1e-3
 # The iterations in which a run from beside a saddle finds the way down, beyond one review interval.
 _CONFIRMATION = 40
 # The factor by which probes raise their aim after a gain; after a miss they lower it by its square.
@@ -70,7 +69,8 @@ def review(task: Task, run: Run) -> Run:
     # Near a smooth minimum one gradient becomes a certificate by itself, with twice the digits that
     # the values needed. Wait for that, but no longer than it would take 2n probes to surround it.
     reviews, interval = run.reviews, 1 + run.nit // _REVIEW_INTERVAL
-    smooth = (max_abs(limits.centre.g / limits.slopes) < _SMOOTH) & ~run.failed & is_new
+    smooth = (max_abs(limits.centre.g / limits.slopes) < SMOOTH) & ~run.failed & is_new
+    smooth &= task.observer is None or not task.observer.linearizes  # that has waited already
     latest = run.nit + 2 * jnp.minimum(size, run.nit - reviews.began)
     deadline = jnp.where(reviews.deadline == NEVER, latest, reviews.deadline)
     waits = smooth & (jnp.min(alone) > 1) & (run.nit < deadline)
@@ -123,10 +123,6 @@ def assess(task: Task, run: Run) -> Run:
         shortfall=jnp.where(is_new, attempt.shortfall, reviews.shortfall),
         confirming=reviews.confirming & ~is_new,
     )
-    corral = evidence.combination.corral
-    if corral.notes is not None:
-        support = Support(corral.notes[:, : limits.centre.x.size], hull.convex_weights(corral))
-        reviews = reviews._replace(support=select(proved & is_new, support, reviews.support))
     stuck = ~proved & (stuck | outdone)
     run = run._replace(scales=run.scales.with_slope(attempt.slopes), reviews=reviews)
     run = run.noting(limits=limits.with_slopes(attempt.slopes), proved=proved, stuck=stuck)

@@ -1,6 +1,6 @@
 """The recent evaluations of a run, kept as evidence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,13 +22,16 @@ class Samples(NamedTuple):
 
     rows: Array  # each is (x, g, f); the last takes the writes of lanes that are not active
     added: Array
+    multipliers: Any = None  # for each row, if the points are those of a Lagrangian
 
     @classmethod
     def of(cls, point: Point, dense: bool) -> "Samples":
         """The ring that holds only ``point``."""
         size = point.x.size
         rows = jnp.zeros((capacity(size, dense) + 1, 2 * size + 1), point.x.dtype)
-        return cls(rows, as_int32(0)).invalidated(True).add(point)
+        given: Any = point[3:]
+        more = (jnp.zeros((len(rows), each.size), each.dtype) for each in given)
+        return cls(rows, as_int32(0), *more).invalidated(True).add(point)
 
     @property
     def capacity(self) -> int:
@@ -55,7 +58,9 @@ class Samples(NamedTuple):
         """The ring with ``point`` in place of its oldest row, if ``active``."""
         row = jnp.concatenate([point.x, point.g, point.f[None]])
         place = self.next if active is True else jnp.where(active, self.next, self.capacity)
-        return Samples(put_row(self.rows, place, row), self.added + as_int32(active))
+        given: Any = point[3:]
+        more = (put_row(self.multipliers, place, each) for each in given)
+        return Samples(put_row(self.rows, place, row), self.added + as_int32(active), *more)
 
     def invalidated(self, active: Flag) -> "Samples":
         """The ring with no row that counts as evidence, if ``active``."""

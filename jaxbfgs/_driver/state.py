@@ -41,24 +41,41 @@ def default_tol(eps: float) -> float:
 
 
 class Observer(Protocol):
-    """How a layer over the driver follows a run whose objective it has built.
+    """How a layer with constraints takes part in a run. It keeps what it needs in ``Tally.notes``.
 
-    It sees every evaluation, and keeps what it needs in ``Tally.notes``.
+    Its points are those of a Lagrangian, and have the multipliers as a fourth field.
     """
 
+    f_target: Any
+    multipliers: Any
+    linearizes: bool  # whether the method, and so the certificate, uses the constraints' normals
     projects: bool  # whether an evaluation may return another point than the one asked for
 
-    def observe(self, notes: Any, aux: Any, is_best: Array, active: Flag, margin: Scalar) -> Any:
-        """The notes after the evaluation that gave ``aux``; the rest is as in `iteration.evaluate`."""
+    def evaluate(self, task: "Task", run: "Run", x: Array, direction: Array, key: Any) -> Any:
+        """The point, its auxiliary output, and what the method is told."""
 
-    def interrupts(self, notes: Any) -> Array:
-        """Whether the run must pause before its next evaluation."""
+    def observe(
+        self, task: "Task", run: "Run", tally: "Tally", aux: Any, active: Flag, margin: Scalar
+    ) -> "Tally":
+        """The new ``tally`` of the evaluation that gave ``aux``, with the notes up to date."""
 
-    def held(self, aux: Any) -> Array:
-        """The coordinates whose slope is zero there only because a bound holds them."""
+    def sample(self, task: "Task", run: "Run") -> Any:
+        """The evidence from an iteration."""
 
     def shown(self, aux: Any) -> Point:
-        """What the history shows of that evaluation."""
+        """What the history shows of an evaluation."""
+
+    def terms(self, run: "Run") -> Array:
+        """The size of what cancels in each entry of the gradient at the point under test."""
+
+    def rows(self, task: "Task", run: "Run", limits: Any, units: Array) -> Any:
+        """More rows for the certificate, and which of them count, if it `linearizes`."""
+
+    def held(self, task: "Task", run: "Run") -> Array:
+        """The coordinates that a bound holds, by the last certificate."""
+
+    def normals(self, task: "Task", run: "Run") -> Array | None:
+        """The gradients of the constraints in it, times their multipliers; or None."""
 
 
 class Task(NamedTuple):
@@ -71,7 +88,7 @@ class Task(NamedTuple):
     hess_inv0: Any  # a matrix, an `Earlier` or None
     key: Array | None  # raw key data, if anything is random
     number: Any  # the trial's number, if the key is shared
-    observer: Observer | None = None
+    observer: Any = None  # an `Observer`, if there are bounds or constraints
 
     @property
     def solver(self) -> Method:
@@ -138,19 +155,6 @@ class Scales(NamedTuple):
         return self._replace(slopes=jnp.maximum(kept * self.slopes, sizes))
 
 
-class Support(NamedTuple):
-    """The points whose gradients a certificate combines, and their convex weights."""
-
-    x: Array
-    weights: Array
-
-    @classmethod
-    def none(cls, samples: Samples) -> "Support":
-        """With no weight, and room for any certificate from these ``samples``."""
-        rows = samples.points.x[: samples.slots]
-        return cls(jnp.zeros_like(rows), jnp.zeros(len(rows), rows.dtype))
-
-
 class Reviews(NamedTuple):
     """What a run remembers from one review to the next."""
 
@@ -166,7 +170,6 @@ class Reviews(NamedTuple):
     widening: Array  # the multiple of the gap at which the next probes look for descent
     confirming: Array  # whether the last restart was only to confirm it
     decision: Array  # the last, as a `Decision`
-    support: Support | None = None  # of the last certificate, if a layer over the driver wants it
 
     @classmethod
     def none(cls, f: Array) -> "Reviews":
@@ -219,8 +222,7 @@ def tie_key(task: Task, nfev: Array | int) -> Array | None:
 
 def may_evaluate(task: Task, tally: Tally) -> Array:
     """Whether the budget and the target leave a reason to evaluate again."""
-    may = (tally.lowest > tally.stop_value) & (tally.nfev < task.settings.maxfev)
-    return may if task.observer is None else may & ~task.observer.interrupts(tally.notes)
+    return (tally.lowest > tally.stop_value) & (tally.nfev < task.settings.maxfev)
 
 
 def count_iteration(task: Task, run: Run, point: Point, t: Array, active: Array) -> Run:
@@ -253,3 +255,9 @@ def value_scale(f: Array, span: Array) -> Array:
 def divergence_factor(point: Point) -> float:
     """The factor by which a run must outgrow its start to count as unbounded."""
     return float(jnp.finfo(point.x.dtype).eps) ** -2
+
+
+def is_far_out(run: Run, x: Array, power: float = 1.0) -> Array:
+    """Whether ``x`` has outgrown the start by this ``power`` of that factor."""
+    factor = divergence_factor(run.tally.best) ** power
+    return max_abs(x) > factor * jnp.maximum(max_abs(run.scales.start), 1)

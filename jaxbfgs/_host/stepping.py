@@ -113,7 +113,7 @@ def run_in_steps(
         except KeyboardInterrupt as interrupt:
             if run.tally.nfev > 0 and int(run.phase) != Phase.START:
                 so_far = call("finish", run._replace(status=stopped))
-                keep(interrupt, with_points(_placed(so_far, device), layout.to_tree))
+                keep(interrupt, with_points(_placed(so_far, device), layout))
             raise
 
     with contextlib.closing(bar), keeping_result():
@@ -140,7 +140,7 @@ def run_in_steps(
                 log(report.iteration(seen, run.step))  # type: ignore[arg-type]
             try:
                 if callback is not None:
-                    callback(with_points(_placed(seen, device), layout.to_tree))
+                    callback(with_points(_placed(seen, device), layout))
             except StopIteration:
                 run = run._replace(status=stopped)
     result = _placed(call("finish", run), device)

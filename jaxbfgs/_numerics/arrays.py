@@ -59,7 +59,7 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
-    """The product of two square matrices."""
+    """The product of two matrices."""
     return (
         lax.map(lambda row: matmul(row, b), a) if len(a) <= _LOOPED and on_cpu() else matmul(a, b)
     )

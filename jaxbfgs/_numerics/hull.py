@@ -22,6 +22,7 @@ from jaxbfgs._numerics.arrays import (
     as_int32,
     both,
     dot,
+    generic_signed,
     get_row,
     matmul,
     outer,
@@ -97,6 +98,15 @@ def combination(corral: Corral) -> Array:
     return matmul(convex_weights(corral), corral.points)[:-1]
 
 
+def least_change(corral: Corral, change: Array) -> tuple[Array, Array]:
+    """The shortest vector whose product with each point, unlifted, is ``change``; and its weights."""
+    shares = matmul(corral.mixing, change)
+    lifted, squared = matmul(shares, corral.basis), dot(corral.residual, corral.residual)
+    part = lifted[-1] / squared  # of the residual, which has no product with any lifted point
+    weights = matmul(shares, corral.mixing) + part * corral.weights
+    return (lifted - part * corral.residual)[:-1], weights
+
+
 def improves(corral: Corral, rows: Array) -> Array:
     """For each lifted row, a number that is positive if the row would shorten the vector."""
     return matmul(rows, corral.residual)
@@ -107,17 +117,22 @@ def vacancy(corral: Corral) -> Array:
     return argmax(-corral.tags)
 
 
-def _free(corral: Corral, slot: Array) -> Corral:
-    """Empty a slot: reflect the basis so that one row alone involves its point, and drop that."""
+def _reflected(corral: Corral, column: Array, slot: Array) -> tuple[Array, Array]:
+    """The basis and the mixing, turned so that this ``column`` is left in the row ``slot`` alone."""
     here = lax.iota(jnp.int32, corral.weights.size) == slot
-    marker = here.astype(corral.mixing.dtype)
-    reflector = matmul(corral.mixing, marker)
-    reflector = reflector / jnp.sqrt(dot(reflector, reflector))
+    reflector = column / jnp.sqrt(dot(column, column))
     pivot = get_row(reflector, slot)
     reflector = jnp.where(here, pivot + jnp.where(pivot < 0, -1, 1), reflector)
     scaled = reflector / (1 + jnp.abs(pivot))
     basis = corral.basis - outer(scaled, matmul(reflector, corral.basis))
-    mixing = corral.mixing - outer(scaled, matmul(reflector, corral.mixing))
+    return basis, corral.mixing - outer(scaled, matmul(reflector, corral.mixing))
+
+
+def _free(corral: Corral, slot: Array) -> Corral:
+    """Empty a slot: reflect the basis so that one row alone involves its point, and drop that."""
+    here = lax.iota(jnp.int32, corral.weights.size) == slot
+    marker = here.astype(corral.mixing.dtype)
+    basis, mixing = _reflected(corral, matmul(corral.mixing, marker), slot)
     dropped = get_row(basis, slot)
     return corral._replace(
         tags=jnp.where(here, FREE, corral.tags),
@@ -188,6 +203,44 @@ def admit(
     """Add a lifted ``row`` and drop what it makes redundant; and say if the vector shortened."""
     corral, goal, taken = _insert(corral, row, tag, active, note)
     return _arrive(*lax.while_loop(_is_blocked, _minor_cycle, (corral, goal))), taken
+
+
+def resumed(corral: Corral, rows: Array, usable: Array) -> Corral:
+    """A start for `shorten` from the corral of other ``rows``, most of which differ in the last entry alone.
+
+    That costs about as much as a pivot for each of the others. It is empty if rounding has built up.
+    """
+    slots, size, eps = corral.weights.size, rows.shape[1], jnp.finfo(rows.dtype).eps
+    places, target = jnp.maximum(corral.tags, 0), _target(size, rows.dtype)
+    fresh = rows.at[places].get(mode="promise_in_bounds")
+    same = row_squares((fresh - corral.points) * (1 - target)[None]) < eps**1.5
+    same &= usable.at[places].get(mode="promise_in_bounds")
+
+    def stale(corral: Corral) -> Array:
+        return (corral.tags != FREE) & ~same
+
+    corral = lax.while_loop(
+        lambda c: jnp.any(stale(c)), lambda c: _free(c, argmax(stale(c))), corral
+    )
+    change = jnp.where(corral.tags != FREE, fresh[:, -1] - corral.points[:, -1], 0)
+    slot = argmax(corral.tags)
+    column = matmul(corral.mixing, change)
+    basis, mixing = select(dot(column, column) > 0, _reflected(corral, column, slot), corral[3:5])
+    # Only one row of the basis now feels the change, and it is made orthogonal to the others anew.
+    coefficients = get_row(mixing, slot)
+    row = get_row(basis, slot) + dot(coefficients, change) * target
+    basis = put_row(basis, slot, jnp.zeros_like(row))
+    for _ in range(2):
+        shares = matmul(basis, row)
+        row, coefficients = row - matmul(shares, basis), coefficients - matmul(shares, mixing)
+    length = jnp.sqrt(dot(row, row))
+    basis, mixing = put_row(basis, slot, row / length), put_row(mixing, slot, coefficients / length)
+    points, residual = corral.points + outer(change, target), target - matmul(basis[:, -1], basis)
+    corral = Corral(points, corral.tags, corral.weights, basis, mixing, residual)
+    probe = generic_signed(size, rows.dtype)
+    drift = matmul(mixing, matmul(points, probe)) - matmul(basis, probe)
+    corral = select(dot(drift, drift) < eps**1.25, corral, empty(slots, size - 1, rows.dtype))
+    return _arrive(*lax.while_loop(_is_blocked, _minor_cycle, (corral, _affine_weights(corral))))
 
 
 def shorten(

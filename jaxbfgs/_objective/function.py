@@ -69,16 +69,8 @@ class Objective:
         """About how many operations a value and a gradient take."""
         return 3 * self.graph.size
 
-    def evaluate(
-        self, x: Array, direction: Array, key: Array | None = None, last: Array | None = None
-    ) -> tuple[Point, Any]:
-        """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties.
-
-        ``last`` takes the place of the last operand.
-        """
-        if last is not None:
-            given = dataclasses.replace(self, operands=(*self.operands[:-1], last))
-            return given.evaluate(x, direction, key)
+    def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
+        """The point at ``x`` and the auxiliary output. ``direction`` or ``key`` settles ties."""
         if self.ties == "random":
             assert key is not None
             direction = jax.random.normal(key, x.shape, x.dtype)

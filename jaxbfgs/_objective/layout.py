@@ -76,6 +76,18 @@ class Layout:
         with unchecked_nans():
             return _unflatten(self, vector)
 
+    def to_flags(self, flags: Any) -> Any:
+        """Likewise for a vector of booleans. A complex entry takes that of its real part."""
+        if self == self.flat():
+            return flags
+        is_plain, leaves, start = self._suits_numpy([flags]), [], 0
+        flags = np.asarray(flags) if is_plain else flags
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            part = flags[..., start : start + math.prod(shape)]
+            leaves.append(part.reshape(flags.shape[:-1] + shape))
+            start += math.prod(shape) * (2 if dtype.kind == "c" else 1)
+        return self.tree.unflatten(jax.device_put(leaves) if is_plain else leaves)
+
     def _suits_numpy(self, arrays: Sequence[Any]) -> bool:
         placed = is_traced(*arrays) or any(getattr(each, "committed", False) for each in arrays)
         return on_cpu() and not placed

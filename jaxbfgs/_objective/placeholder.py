@@ -69,11 +69,9 @@ class Placeholder:
         leaves, tree = jax.tree.flatten(inputs)
         return REQUEST.bind(*leaves, question=Question(name, self.part, tree), avals=(first, *more))
 
-    def evaluate(
-        self, x: Array, direction: Array, key: Array | None = None, last: Array | None = None
-    ) -> tuple[Point, Any]:
+    def evaluate(self, x: Array, direction: Array, key: Array | None = None) -> tuple[Point, Any]:
         """As `Objective.evaluate`."""
-        inputs = x, None if self.ties == "autodiff" else direction, key, last
+        inputs = x, None if self.ties == "autodiff" else direction, key
         both, *aux = self._request("evaluate", inputs, (x.size + 1,), *self.aux_avals)
         return Point(x, both[-1], both[:-1]), self.aux_tree.unflatten(aux)
 

@@ -99,7 +99,8 @@ def test_unbounded_needs_feasible_points(lower):
 
 def test_only_a_feasible_point_reaches_the_target():
     reached, missed = (solve(jnp.sum, [-3, -3], square, None, 1, f_target=f) for f in (-1, -2))
-    assert reached.status == Status.TARGET_REACHED and reached.fun <= -1 and reached.violation == 0
+    assert reached.status == Status.TARGET_REACHED and reached.fun <= -1 and reached.feasible
+    assert square(reached.x) < 1 + 1e-12  # the start, at 18, has a lower value
     assert missed.status == Status.STATIONARY and missed.fun == pytest.approx(-2 * ROOT)
 
 

@@ -1,0 +1,177 @@
+"""What follows when the driver would end a constrained run.
+
+| the driver's finding | decision |
+| --- | --- |
+| a certificate that covers a feasible point | move that onto its active bounds, and stop |
+| the point under test is infeasible, and the method does not linearize | raise the weights, and start again |
+| the start is on a bound, and has no value | start again a little inside |
+| no more descent, and no feasible point is known | minimize the violation alone, and again from x0 |
+| that has fallen far | go back to the objective |
+| that has a certificate above zero | lower the largest violation, and stop: `INFEASIBLE` |
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs._batch.program import RUNNING
+from jaxbfgs._constraints import projection
+from jaxbfgs._constraints.problem import clipped
+from jaxbfgs._constraints.starts import PLAIN_WEIGHT
+from jaxbfgs._constraints.state import (
+    FEASIBILITY,
+    LEAST_VIOLATION,
+    OBJECTIVE,
+    Notes,
+    with_notes,
+)
+from jaxbfgs._driver.decision import Decision
+from jaxbfgs._driver.phases import Phase, Request, Turn, ask, enter, first_code
+from jaxbfgs._driver.result import Status
+from jaxbfgs._driver.state import Run, Task, is_far_out
+from jaxbfgs._numerics.arrays import as_int32, max_abs, select
+
+# The factor by which a weight rises when the merit function's minimum violates its constraint.
+_RAISE = 10.0
+# A weight this many times its multiplier makes a curved constraint so steep a kink that gradients
+# cancel before the minimum.
+_STEEP = 50.0
+# Enough starts to raise a weight by the whole range of a float32.
+_MOST_STARTS = 40
+# A start on a bound where the objective has no value moves in by this share of the bound or the width.
+_INWARD = 0.01
+
+
+def _inward(task: Task, x: Array) -> Array:
+    if task.objective.box is None:
+        return jnp.zeros_like(x)
+    lower, upper = task.objective.box
+    inward = _INWARD * jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), upper - lower)
+    return jnp.where(x <= lower, inward, jnp.where(x >= upper, -inward, 0))
+
+
+def _diverges(run: Run) -> Array:
+    """Whether a feasible point is so low, or so far out, that the problem is unbounded."""
+    notes = run.tally.notes
+    far_out = is_far_out(run, notes.incumbent.x, 0.75) & (notes.incumbent.f < notes.sizes.first)
+    return notes.has_feasible & (far_out | (notes.incumbent.f <= notes.course.floor))
+
+
+def _after_objective(task: Task, run: Run, status: Array) -> tuple[Notes, Array, Array]:
+    """The notes, the status, which is RUNNING for a new start, and the point of that start."""
+    notes, best, linearizes = run.tally.notes, run.tally.aux, task.observer.linearizes
+    incumbent, verdict, weights = notes.incumbent, notes.verdict, notes.merit.weights
+    certified, feasible = status == Status.STATIONARY, notes.has_feasible
+    found = jnp.abs(verdict.multipliers[: task.objective.entries])
+    covered = feasible & (jnp.abs(incumbent.charged(found) - verdict.value) <= 2 * verdict.slack)
+    covered |= not task.objective.entries
+    runs_away = status == Status.UNBOUNDED
+    ended = certified & ~covered | (status == Status.STALLED) | runs_away
+
+    too_low = ~best.holds & ended
+    too_high = (found > 0) & (weights > _STEEP * found) & (certified | ended) & ~jnp.any(too_low)
+    too_high &= notes.merit.penalized & (notes.course.starts < _MOST_STARTS // 8)
+    weights = jnp.where(
+        too_low, _RAISE * weights, jnp.where(too_high, PLAIN_WEIGHT * found, weights)
+    )
+    undercut = certified & ~covered & feasible & (incumbent.f < verdict.value)
+    retries = jnp.any(too_high) | undercut | jnp.any(too_low) & (not linearizes)
+
+    undefined, inward = status == Status.NONFINITE, _inward(task, best.x)
+    moves_in = undefined & (notes.course.starts == 0) & (max_abs(inward) > 0)
+    patient = (not linearizes) & (notes.course.starts % 4 < 3)
+    restores = (
+        ~feasible & (ended & ~(retries & patient) | undefined & ~jnp.all(best.holds)) & ~moves_in
+    )
+    # Along a curved constraint the iterates are never feasible, but a point beside them may be.
+    is_ahead = linearizes & (status == Status.STALLED) & (notes.course.starts < _MOST_STARTS // 8)
+    is_ahead &= best.charged(weights) < incumbent.f - verdict.slack
+    follows = (runs_away | is_ahead) & jnp.any(too_low) & ~patient
+    stays = ~runs_away & ~undercut & (best.charged(weights) <= incumbent.charged(weights))
+    stays |= follows | (notes.rank == jnp.inf)
+    start = jnp.where(moves_in, best.x + inward, jnp.where(stays, best.x, incumbent.x))
+    status = first_code(
+        (runs_away & jnp.all(best.holds), Status.UNBOUNDED),
+        (moves_in | restores | follows | retries, RUNNING),
+        (ended, Status.STALLED),
+        otherwise=status,
+    )
+    goal = as_int32(jnp.where(restores | follows, FEASIBILITY, OBJECTIVE))
+    return notes.with_merit(goal=goal, weights=jnp.where(undefined, 0, weights)), status, start
+
+
+def _after_violation(task: Task, run: Run, status: Array) -> tuple[Notes, Array, Array]:
+    """As `_after_objective`. To the driver, a violation that has fallen far is unbounded."""
+    notes, best, feasible = run.tally.notes, run.tally.aux, run.tally.notes.has_feasible
+    is_last, fell = notes.merit.goal == LEAST_VIOLATION, status == Status.UNBOUNDED
+    ended = (status == Status.STATIONARY) | (status == Status.STALLED) | fell & is_last
+    holds = jnp.all(best.holds)
+    # The objective may have led into a local minimum of the violation that x0 would avoid.
+    returns = ended & ~feasible & ~notes.course.returned
+    again = fell & ~is_last & ~holds
+    again &= is_far_out(run, best.x, 0.5) | ~feasible & (
+        notes.course.returned | ~(best.f < jnp.inf)
+    )
+    resumes = ~again & (fell & ~is_last | ended & feasible)
+    proved = (status == Status.STATIONARY) | ended & is_last
+    status = first_code(
+        (
+            (fell | ended) & holds & ~feasible,
+            Status.NONFINITE,
+        ),  # or it would have been the incumbent
+        (again | resumes | returns | proved & ~is_last & (task.objective.entries > 1), RUNNING),
+        (proved, Status.INFEASIBLE),
+        otherwise=status,
+    )
+    goal = first_code(
+        (resumes, OBJECTIVE), (again | returns, FEASIBILITY), otherwise=LEAST_VIOLATION
+    )
+    stays = again | ~feasible & (resumes | (notes.rank == jnp.inf))
+    start = jnp.where(returns, run.scales.start, jnp.where(stays, best.x, notes.incumbent.x))
+    notes = notes.with_merit(goal=goal, weights=notes.course.weights)
+    return notes.with_course(returned=notes.course.returned | returns), status, start
+
+
+def conclude(task: Task, run: Run) -> Run:
+    """End the run, or start it again, by the table above."""
+    problem, old, settings = task.objective, run.tally.notes, task.settings
+    notes, status, start = _after_objective(task, run, old.course.pending)
+    notes = notes.with_course(weights=notes.merit.weights)
+    if problem.entries:
+        other = _after_violation(task, run, old.course.pending)
+        notes, status, start = select(old.merit.goal == OBJECTIVE, (notes, status, start), other)
+    spent = (status == RUNNING) & (notes.course.starts >= _MOST_STARTS)
+    status = first_code(
+        (status == Status.STATIONARY, status),
+        ((old.merit.goal == OBJECTIVE) & (run.tally.lowest == -jnp.inf), Status.UNBOUNDED),
+        (notes.has_feasible & (notes.incumbent.f <= task.observer.f_target), Status.TARGET_REACHED),
+        (_diverges(run), Status.UNBOUNDED),
+        ((status == RUNNING) & (run.nit >= settings.maxiter), Status.MAX_ITER),
+        ((status == RUNNING) & (run.tally.nfev >= settings.maxfev), Status.MAX_EVALS),
+        (spent, Status.STALLED),
+        otherwise=status,
+    )
+    again, x = status == RUNNING, notes.incumbent.x
+    notes = notes.with_course(starts=notes.course.starts + 1, pending=as_int32(Phase.SNAP))
+    # The multipliers of an infeasible problem are those of the weighted violations.
+    notes = notes.with_merit(weights=jnp.where(again, notes.merit.weights, old.merit.weights))
+    decision = jnp.where(notes.merit.goal == OBJECTIVE, int(Decision.RESUME), int(Decision.RESTORE))
+    reviews = run.reviews._replace(
+        decision=as_int32(jnp.where(again, decision, run.reviews.decision))
+    )
+    run = with_notes(run._replace(reviews=reviews), notes)
+    onto = x if problem.box is None else clipped(x, projection.pinned(task, notes))
+    snaps = max_abs(onto - x) > 0
+    if task.observer.linearizes:
+        snaps |= projection.lacks_margin(notes.incumbent)
+    snaps &= (status == Status.STATIONARY) & (run.tally.nfev < settings.maxfev)
+    request = Request.beside(start, jnp.zeros_like(x))
+    request = select(snaps, Request(onto, onto - x, -notes.verdict.slack), request)
+    snap = enter(Phase.PROJECT) if task.observer.linearizes else ask(Phase.SNAP)
+    return run._replace(request=request).next(
+        (again, ask(Phase.START)), (snaps, snap), otherwise=Turn(status, Phase.SEARCH)
+    )
+
+
+def snapped(task: Task, run: Run) -> Run:
+    """Stop. The evaluation on the bounds has become the answer, unless it was infeasible or high."""
+    return run.next(otherwise=Turn(as_int32(Status.STATIONARY), Phase.SEARCH))

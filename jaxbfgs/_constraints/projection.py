@@ -1,0 +1,73 @@
+"""Keeping the requests of the driver's phases on the linear constraints, and the answer on its limits."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbfgs._batch.program import RUNNING
+from jaxbfgs._constraints import merit, subproblem
+from jaxbfgs._constraints.problem import clipped
+from jaxbfgs._constraints.state import Evaluation, Notes
+from jaxbfgs._driver.phases import Phase, Turn
+from jaxbfgs._driver.state import Run, Task
+from jaxbfgs._numerics.arrays import matmul, max_abs, select
+
+# In a projection, a coordinate that is on a bound counts as this much smaller, so that it stays there.
+_RELUCTANCE = 1e-3
+# A ray ends once a projection shortens its move by this factor.
+_CUT_OFF = 16
+
+
+def pinned(task: Task, notes: Notes) -> tuple[Array, Array]:
+    """The bounds, with both limits on each one that is active."""
+    lower, upper = merit.box_of(task.objective, notes)  # type: ignore[misc]
+    pressure, active = (each[task.objective.entries :] for each in notes.verdict[:2])
+    active &= ~notes.inset  # a function with no value on the bound seldom has its minimum there
+    return jnp.where(active & (pressure > 0), upper, lower), jnp.where(
+        active & (pressure < 0), lower, upper
+    )
+
+
+def _is_wide(at: Evaluation) -> Array:
+    """Which entries have room for a margin between their limits."""
+    return at.over + at.under < -2 * subproblem.MARGIN * at.rounding
+
+
+def lacks_margin(at: Evaluation) -> Array:
+    """Whether a projection would bring an inequality clearly inside, or an equality nearer."""
+    return jnp.any(at.excess > jnp.where(_is_wide(at), -1, 1) * at.rounding)
+
+
+def leaves_linear(task: Task, run: Run) -> Array:
+    """Whether the run's request, once within the bounds, would violate a constraint that is kept."""
+    at, notes, x = run.tally.aux, run.tally.notes, run.request.x
+    change = matmul(at.J, x - at.x)
+    excess = jnp.maximum(at.over + change, at.under - change)
+    allowed = jnp.where(_is_wide(at), -at.rounding / 2, at.tolerance / 2)
+    outside = jnp.any(task.objective.inside(x) != x)
+    return jnp.any(notes.merit.kept) & outside | jnp.any(notes.merit.kept & (excess > allowed))
+
+
+def project(task: Task, run: Run) -> Run:
+    """Move the request to the nearest point that meets the linear constraints, and ask for that."""
+    problem, notes, at, x = task.objective, run.tally.notes, run.tally.aux, run.request.x
+    phase, box, sizes = notes.course.pending, merit.box_of(problem, notes), notes.sizes.unknowns
+    if box is not None:
+        box = select(phase == Phase.SNAP, pinned(task, notes), box)
+        x = clipped(x, box)
+        sizes = jnp.where((x <= box[0]) | (x >= box[1]), _RELUCTANCE, 1) * sizes
+    used = jnp.where(phase == Phase.START, problem.linear, notes.merit.kept | (phase == Phase.SNAP))
+    used &= at.has_slopes
+    change = matmul(at.J, x - at.x)
+    rounding = jnp.maximum(at.rounding, problem.eps * matmul(merit.finite_sizes(at.J), jnp.abs(x)))
+    there = at._replace(x=x, over=at.over + change, under=at.under - change, rounding=rounding)
+    step = subproblem.solve(jnp.diag(sizes), jnp.zeros_like(x), there, used, box)
+    x = jnp.where((step.share == 1) & (max_abs(step.d) < jnp.inf), x + step.d, at.x)
+    # Once most of a move is cut off, the rest of its ray would give much the same point.
+    ray, limits = run.evidence.ray, run.evidence.limits
+    asked, made = (
+        max_abs((each - limits.centre.x) / limits.rounding) for each in (run.request.x, x)
+    )
+    run = run.noting(
+        ray=ray._replace(longest=jnp.where(asked > _CUT_OFF * (made + 1), ray.t, ray.longest))
+    )
+    return run._replace(request=run.request._replace(x=x)).next(otherwise=Turn(RUNNING, phase))
