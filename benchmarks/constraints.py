@@ -1,6 +1,6 @@
 """Constrained problems beside SciPy and PyGRANSO: answers, other units, and batches.
 
-python -m benchmarks.constraints [answers] [methods] [units] [float32] [batches]
+python -m benchmarks.constraints [answers] [evaluations] [methods] [units] [float32] [batches]
 """
 
 import dataclasses
@@ -220,6 +220,27 @@ def answers(names: Sequence[str]) -> str:
     return compare(solvers, names)
 
 
+def evaluations(names: Sequence[str]) -> str:
+    """Ours, certificate included, beside SLSQP's where that solves the problem."""
+    rows, ratios = [], []
+    for name in names:
+        p = problems.get(name)
+        limits = {"bounds": p.bounds, "constraints": p.constraints}
+        count, cells = int(jaxbfgs.minimize(p.fun, p.x0, p.args, **limits).nfev), []
+        for ftol in (1e-6, 1e-12):
+            fun, given = scipy_forms(p, "SLSQP")
+            with warnings.catch_warnings(action="ignore"):
+                options = {"ftol": ftol, "maxiter": 2000}
+                found = scipy.optimize.minimize(fun, p.x0, method="SLSQP", options=options, **given)
+                cells.append(found.nfev if errors(p, [found.x])[0] <= SOLVED["float64"] else np.nan)
+        rows.append([name, count, *("" if np.isnan(each) else each for each in cells)])
+        if name.startswith("hs"):
+            ratios.append(count / np.array(cells))
+    medians = (f"{each:.2f}" for each in np.nanmedian(ratios, axis=0))
+    rows.append(["median ratio on Hock and Schittkowski's", "", *medians])
+    return table(["problem", "jaxbfgs", "SLSQP", "SLSQP, tight"], rows)
+
+
 def methods(names: Sequence[str]) -> str:
     """Our methods beside each other."""
     return compare({name: lambda p, name=name: ours(p, name) for name in METHODS}, names)
@@ -347,6 +368,7 @@ def main() -> None:
     """Print the tables asked for."""
     parts = {
         "answers": answers,
+        "evaluations": evaluations,
         "methods": methods,
         "units": units,
         "float32": lambda names: units(names, "float32"),

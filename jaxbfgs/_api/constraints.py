@@ -31,8 +31,8 @@ from jaxbfgs._objective.layout import Layout, layout_of
 from jaxbfgs._objective.ragged import over_groups
 from jaxbfgs._searches.weak_wolfe import WeakWolfe
 
-# A problem with one of these operations is likely to take hundreds of iterations, and not ten.
-_KINKS = EXTREMA | {"abs", "clamp", "eig", "eigh", "sort", "svd", "top_k"}
+# A function with one of these operations is taken to have kinks. A wrong guess costs only time.
+_KINKS = EXTREMA | {"abs", "clamp", "eig", "eigh", "pure_callback", "sort", "svd", "top_k"}
 
 
 def _as_value(name: str, output: Any, layout: Layout) -> Array:
@@ -134,7 +134,9 @@ def constrained(task: Task, problem: Problem, multipliers: Any) -> Task:
     linearizes = linearizes and method.safeguards and isinstance(method.line_search, WeakWolfe)
     rows = problem.entries + problem.layout.size * (problem.box is not None)
     projects = problem.box is not None and not linearizes
-    is_smooth = not any(part.graph.primitives & _KINKS for part in parts_of(problem)[0])
+    is_smooth = linearizes and not any(
+        each.graph.primitives & _KINKS for each in parts_of(problem)[0]
+    )
     return task._replace(
         objective=problem,
         method=SQP(rows=rows, line_search=method.line_search) if linearizes else method,

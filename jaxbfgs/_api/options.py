@@ -67,7 +67,7 @@ class Options(TypedDict, total=False):
         Option(
             None,
             "a `Result` to go on from: its point takes the place of the start, and its matrix, if it "
-            "has one, is the default for ``hess_inv0``.",
+            "has one, is the default for ``hess_inv0``. Its multipliers and active bounds go on too.",
         ),
     ]
 

@@ -131,7 +131,8 @@ def as_constraint(name: str, constraint: Any, layout: Layout, start: Any) -> Con
     # As in SciPy, keep_feasible means nothing for an equality.
     if np.any(constraint.keep_feasible & np.not_equal(constraint.lb, constraint.ub)):
         raise ValueError(
-            f"{name} has keep_feasible set, but only bounds hold at every evaluation. Leave it out."
+            f"{name} has keep_feasible set. Leave it out: bounds hold at every evaluation anyway, and "
+            "with the default method so do linear constraints, but no others."
         )
     return Constraint(fun, constraint.lb, constraint.ub)
 

@@ -40,9 +40,9 @@ _TRIGGER = 0.002
 _TRIGGER_SIZE = 50
 # XLA holds about this many copies of what an evaluation needs, at the several places that evaluate.
 _COPIES = 2
-# A run holds about this many arrays of the size of the constraints' Jacobian.
+# A run holds about this many arrays of the size of the Jacobian of its constraints and bounds.
 _JACOBIANS = 12
-_FEWER = "State limits on single unknowns as bounds, or join many constraints into their maximum."
+_FEWER = "Join many constraints into their maximum, or with many bounds use method='lbfgs'."
 _LIMITED = "Use method='lbfgs' if it is smooth, or method='limited-hybrid'. Both need O(n)."
 
 
@@ -126,8 +126,11 @@ def build_job(
                     layout.dtype, *(each.reshape(*lead, -1) for each in warm.multipliers)
                 )
         program, task = ConstrainedDriver(record, keep_hess_inv), constrained(task, problem, known)
-        jacobians = _JACOBIANS * layout.dtype.itemsize * entries * layout.size
-        memory.require(lane := lane + jacobians, f"A Jacobian of {entries:,} constraints", _FEWER)
+        rows = entries + layout.size * (task.observer.linearizes and problem.box is not None)
+        jacobians = _JACOBIANS * layout.dtype.itemsize * rows * layout.size
+        memory.require(
+            lane := lane + jacobians, f"A Jacobian of {rows:,} constraints and bounds", _FEWER
+        )
         result += layout.dtype.itemsize * (2 * entries + 2) + 2 * layout.size
     return Job(program, task, lane, result, functools.partial(pool_lanes, lane))
 

@@ -26,6 +26,8 @@ _WEIGHT, _MOST_WEIGHT = 1.5, 5.0
 _MOST_MULTIPLIER = 2.0
 # A trial is too long if a constraint's violation is this many times what its first-order terms explain.
 _NONLINEARITY = 10.0
+# Plain steps crawl along a curved constraint, so they get this many iterations for each unknown.
+_PLAIN_ITERATIONS = 10
 
 
 def _lagrangian_gradient(own: Merit, seen: Evaluation) -> Array:
@@ -113,6 +115,8 @@ def aim(task: Task, run: Run) -> Run:
 
     # With none of the violation left to remove, more steps lead to no feasible point.
     failed = (step.share == 0) | pauses & (step.share < 1)
+    is_late = run.nit - run.reviews.began > _PLAIN_ITERATIONS * (2 + at.x.size)
+    failed |= own.plain & (own.goal == OBJECTIVE) & is_late
     state = state._replace(
         line=line,
         search=search._replace(outcome=jnp.where(failed, as_int32(FAILED), search.outcome)),

@@ -84,7 +84,7 @@ def _after_objective(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
     )
     # Along a curved constraint the iterates are never feasible, but a point beside them may be.
     is_ahead = linearizes & (status == Status.STALLED) & (notes.course.starts < _MOST_STARTS // 8)
-    is_ahead &= best.charged(weights) < incumbent.f - verdict.slack
+    is_ahead &= best.charged(found) < incumbent.f - run.evidence.limits.nearby
     follows = (runs_away | is_ahead) & jnp.any(too_low) & ~patient
     stays = ~runs_away & ~undercut & (best.charged(weights) <= incumbent.charged(weights))
     stays |= follows | (notes.rank == jnp.inf)

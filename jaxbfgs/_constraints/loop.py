@@ -105,7 +105,7 @@ class ConstrainedDriver(Driver):
             changes = {"objective": part.objective, "constraints": unseen, "shapes": shapes}
             return part._replace(
                 objective=dataclasses.replace(problem, **changes),
-                observer=dataclasses.replace(observer, multipliers=multipliers, is_brief=False),
+                observer=dataclasses.replace(observer, multipliers=multipliers),
             )
 
         plain = task._replace(objective=problem.objective)
@@ -120,9 +120,10 @@ class ConstrainedDriver(Driver):
         ]
         if not observer.linearizes:
             return stages
-        if not observer.is_brief:
+        if not observer.is_smooth:
             return [*stages, Stage((Phase.PROJECT,), bare, common=True)]
-        # The objective's stage then only evaluates, and compiles in half the time.
+        # A smooth problem takes few iterations, so each may go to another stage. The objective's
+        # then only evaluates, and compiles in half the time.
         evaluates = task._replace(observer=dataclasses.replace(observer, pauses=True))
         return [
             Stage((Phase.SEARCH,), evaluates, usual=True),

@@ -23,7 +23,7 @@ class Constrained:
     multipliers: Any  # of a warm start, or None
     linearizes: bool = static()  # whether the method is `SQP`
     projects: bool = static()
-    is_brief: bool = static()  # whether few iterations are likely, so that each may change stages
+    is_smooth: bool = static()
     pauses: bool = static(False)  # whether all but the evaluations is left to other stages
 
     def evaluate(

@@ -68,17 +68,27 @@ def _first_factor(sizes: Array, g: Array) -> Array:
     return jnp.diag(sizes * jnp.sqrt(jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)))
 
 
+def _slopes(seen: Evaluation, sizes: Array) -> Array:
+    """How much each entry of the constraints changes when the unknowns move by their ``sizes``."""
+    slopes = jnp.sqrt(row_squares(merit.finite_sizes(seen.J) * sizes[None]))
+    away = merit.finite_sizes(seen.excess)
+    return jnp.where(slopes > 0, slopes, jnp.where(away > 0, away, 1))
+
+
+def _guessed_weights(seen: Evaluation, sizes: Array, slopes: Array) -> Array:
+    """Those that make each entry, which has these ``slopes``, as steep as the objective."""
+    change = norm(merit.finite_sizes(seen.g) * sizes)
+    return jnp.where(change > 0, change, 1) / slopes
+
+
 def _weighted(task: Task, notes: Notes, seen: Evaluation, is_first: Array) -> Notes:
     """The notes for a start at ``seen``. A run on the violation alone begins at the value 1."""
     own, observer, sizes = notes.merit, task.observer, notes.sizes.unknowns
-    slopes = jnp.sqrt(row_squares(merit.finite_sizes(seen.J) * sizes[None]))
-    away = merit.finite_sizes(seen.excess)
-    slopes = jnp.where(slopes > 0, slopes, jnp.where(away > 0, away, 1))
-    change = norm(merit.finite_sizes(seen.g) * sizes)
-    guess = jnp.where(change > 0, change, 1) / (
-        jnp.maximum(slopes, away) if observer.linearizes else slopes
-    )
-    guess *= 1 if observer.linearizes else PLAIN_WEIGHT
+    slopes, away = _slopes(seen, sizes), merit.finite_sizes(seen.excess)
+    if observer.linearizes:  # then a weight that is too low does no harm
+        guess = _guessed_weights(seen, sizes, jnp.maximum(slopes, away))
+    else:
+        guess = PLAIN_WEIGHT * _guessed_weights(seen, sizes, slopes)
     if observer.multipliers is not None:
         known = merit.finite_sizes(observer.multipliers)
         guess = jnp.where(known > 0, PLAIN_WEIGHT * known, guess)
@@ -157,20 +167,25 @@ def start(driver: Driver, task: Task, old: Run) -> Run:
 
 
 def restart_sqp(task: Task, run: Run) -> Run:
-    """As the driver's restart. After one that gains nothing, it changes the kind of steps."""
+    """As the driver's restart. After one that gains nothing, the next takes plain steps for a while."""
     notes, best = run.tally.notes, run.tally.aux
     moved = is_finite_point(run.answer) & jnp.any(run.answer.x != run.tally.best.x)
     seen, own = select(moved, notes.last, best), notes.merit
     stuck, on_objective = run.reviews.decision == Decision.RESTART, own.goal == OBJECTIVE
-    plain = jnp.where(stuck & (run.reviews.failures > 0), ~own.plain, own.plain)
-    wanted = PLAIN_WEIGHT * jnp.abs(notes.verdict.multipliers[: task.objective.entries])
-    weights = jnp.where(on_objective & stuck & (wanted > 0), wanted, own.weights)
+    plain = jnp.where(stuck, ~own.plain & (run.reviews.failures > 0), own.plain)
+    # The weights of a method that got stuck may be far too high. The test may have found better ones.
+    sizes = _sizes(task.objective, seen)
+    found = jnp.abs(notes.verdict.multipliers[: task.objective.entries])
+    found = jnp.where(found > 0, found, _guessed_weights(seen, sizes, _slopes(seen, sizes)))
+    weights = jnp.where(on_objective & stuck, PLAIN_WEIGHT * found, own.weights)
     notes = notes._replace(iterate=seen).with_merit(weights=weights, plain=plain | ~on_objective)
     value: Any = merit.cut(task, notes, seen)
     run = direction.revalued(task, with_notes(run, notes), seen, value)
-    T = _first_factor(_sizes(task.objective, seen), seen.g)
+    T = _first_factor(sizes, seen.g)
     T = jnp.where(stuck, T, run.state.T)
-    run = restart.restart(task, run._replace(answer=value))
+    # With the matrix that it had, a run that confirms is back after a few steps, and may then stop.
+    reviews = run.reviews._replace(due=jnp.where(stuck | own.plain, run.reviews.due, run.nit))
+    run = restart.restart(task, run._replace(answer=value, reviews=reviews))
     # The metric of the samples suits plain steps. It is too ill-conditioned for a subproblem.
     T = jnp.where(notes.merit.plain, run.state.T, T)
     return run._replace(state=run.state._replace(T=T, unscaled=stuck | notes.merit.plain))

@@ -49,6 +49,7 @@ class Observer(Protocol):
     f_target: Any
     multipliers: Any
     linearizes: bool  # whether the method, and so the certificate, uses the constraints' normals
+    is_smooth: bool  # whether it does, and no function has one of the usual kinks
     projects: bool  # whether an evaluation may return another point than the one asked for
 
     def evaluate(self, task: "Task", run: "Run", x: Array, direction: Array, key: Any) -> Any:

@@ -35,6 +35,7 @@ def first_state(task: Task, point: Point, length: Array) -> Any:
     rounding = eps**CANCELLED_DIGITS
     change = jnp.abs(point.f - earlier.f)
     is_same = change <= rounding * jnp.abs(point.f)
+    is_same |= task.observer is not None and task.observer.is_smooth  # then no kink has moved
     share = jnp.where(is_same, jnp.full_like(change, max(rounding, size * eps)), _BLUR)
     matrix = (earlier.matrix + earlier.matrix.T) / 2
     matrix *= 1 + share * jnp.eye(size, dtype=share.dtype)
