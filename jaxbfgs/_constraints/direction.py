@@ -26,6 +26,9 @@ _WEIGHT, _MOST_WEIGHT = 1.5, 5.0
 _MOST_MULTIPLIER = 2.0
 # A trial is too long if a constraint's violation is this many times what its first-order terms explain.
 _NONLINEARITY = 10.0
+# Constraints that conflict at a kink have linearizations that do not. The multipliers are then this many
+# times the usual ones, and the steps as many times too long. So many such steps end the method.
+_STRAIN, _STRAINED_STEPS = 30.0, 10
 # Plain steps crawl along a curved constraint, so they get this many iterations for each unknown.
 _PLAIN_ITERATIONS = 10
 
@@ -115,6 +118,11 @@ def aim(task: Task, run: Run) -> Run:
 
     # With none of the violation left to remove, more steps lead to no feasible point.
     failed = (step.share == 0) | pauses & (step.share < 1)
+    strained = jnp.any(jnp.abs(step.multipliers) > _STRAIN * step.usual) & (
+        state.search.t * _STRAIN < 1
+    )
+    strain = jnp.maximum(state.strain + 2 * as_int32(strained) - 1, 0)
+    failed |= strain > _STRAINED_STEPS
     is_late = run.nit - run.reviews.began > _PLAIN_ITERATIONS * (2 + at.x.size)
     failed |= own.plain & (own.goal == OBJECTIVE) & is_late
     state = state._replace(
@@ -124,6 +132,7 @@ def aim(task: Task, run: Run) -> Run:
         z=step.z,
         longest=step.longest,
         residual=residual,
+        strain=strain,
         corral=step.corral,
     )
     run = run._replace(state=state, scales=scales)

@@ -46,6 +46,7 @@ class State(NamedTuple):
     z: Array  # the direction is T'z
     longest: Array  # the step that reaches the next linearized constraint
     residual: Array  # the gradient at the line's origin, as a share of its terms
+    strain: Array  # how many more of the recent steps have been short and against huge multipliers
     corral: Corral | None  # of the last subproblem, if it is large enough to gain from that
 
 
@@ -74,7 +75,9 @@ class SQP(SearchedMethod):
         line, no = Line(point, point.g, jnp.zeros_like(point.f)), jnp.asarray(False)
         far, is_large = line.slope + jnp.inf, min(self.rows, point.x.size) > _FEW_ROWS
         corral = subproblem.no_corral(self.rows, point.x) if is_large else None
-        return State(line, self.searcher.begin(line), factor, ~no, no, point.g, far, far, corral)
+        return State(
+            line, self.searcher.begin(line), factor, ~no, no, point.g, far, far, as_int32(0), corral
+        )
 
     def observe(self, state: State, trial: Trial) -> State:  # type: ignore[override]
         line, t, c2 = state.line, state.search.t, self.searcher.c2  # type: ignore[attr-defined]

@@ -83,7 +83,7 @@ def solve(
 
     def attempt(carry: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
         number, share = carry[0], get_row(jnp.asarray(_SHARES, g.dtype), carry[0])
-        margin = MARGIN * rounding * jnp.where(number == 0, is_wide, -1)
+        margin = MARGIN * rounding * jnp.where(number == 0, is_wide.astype(g.dtype), -1)
         # In terms of each limit's room, which is negative where it is violated.
         room = jnp.stack([high - margin, -low - margin])
         room = jnp.where(jnp.abs(room) <= rounding[None] / 2, 0, room)

@@ -40,7 +40,7 @@ REASONS = {
     Decision.DESCEND: "restart lower down: gradients cancel, but a flat direction leads down",
     Decision.RESTART: "restart: nearby gradients do not cancel, and the method has stopped gaining",
     Decision.GO_ON: "go on: nearby gradients do not cancel yet, and the method still gains",
-    Decision.RESTORE: "start again on the violation alone: no feasible point has been found",
+    Decision.RESTORE: "start again on the violation alone: the run has not ended at a feasible point",
     Decision.RESUME: "start again on the objective: the last start did not end at a feasible minimum",
 }
 

@@ -91,7 +91,12 @@ def begin_ray(task: Task, run: Run) -> Run:
     left = (numbers >= flats.ray) & (row_sums(jnp.abs(directions)) > 0)
     number = argmax(left)
     reach = get_row(jnp.asarray(_REACHES, back.dtype), number)
-    ray, possible = rays.begin(task, run, get_row(directions, number), jnp.ones_like(reach), reach)
+    first = jnp.ones_like(reach)
+    if task.observer is not None and task.observer.linearizes:
+        # So short a run cannot afford to shrink each ray, so it begins where a parabola has risen enough.
+        short = jnp.sqrt(_SADDLE_RISE * limits.gap / limits.scale)
+        first = jnp.where(number < _COORDINATE_RAYS, first, short)
+    ray, possible = rays.begin(task, run, get_row(directions, number), first, reach)
     run = _along(run, ray).noting(flats=_following(flats, number - flats.ray))
     goes_on = jnp.any(left) & possible & ~has_descended(run)
     return run.next((goes_on, ask(Phase.FLAT)), otherwise=enter(Phase.DECIDE))

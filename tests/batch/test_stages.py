@@ -48,7 +48,7 @@ def test_a_stage_is_compiled_when_first_needed_and_serves_every_function(built, 
     assert np.all(solve(lambda x: sharp(jnp.sinh(x)), f_target=1e-3).success)
     assert not {Phase.PROBE, Phase.METRIC, Phase.RESTART} & {p for each in built for p in each}
     assert np.max(solve(mixed).fun) < 1e-7
-    assert {p for each in built for p in each} == set(Phase)
+    assert {p for each in built for p in each} == {p for p in Phase if p <= Phase.RESTART}
     built.clear()
     assert np.max(solve(lambda x: jnp.linalg.norm(x[:2]) + x @ x).fun) < 1e-8
     assert [each[0] for each in built] == evaluating

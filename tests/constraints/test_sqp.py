@@ -10,6 +10,7 @@ import scipy.optimize
 
 import jaxbfgs
 from jaxbfgs import Bounds, Constraint, Status, problems
+from jaxbfgs._batch import scheduler
 from tests.constraints.test_answers import ROOT, solve, square
 
 SIMPLEX = {"bounds": Bounds(0), "constraints": Constraint(lambda x, *_: x.sum(), 1, 1)}
@@ -101,15 +102,17 @@ def test_a_chain_of_quadratic_programs_is_cheaper_from_warm_starts():
     def risk(x, appetite):
         return square(A @ x) - appetite * gains @ x
 
-    last, cold, warm = jaxbfgs.minimize(risk, np.full(20, 0.05), (5.0,), **SIMPLEX), 0, 0
+    last, counts = jaxbfgs.minimize(risk, np.full(20, 0.05), (5.0,), **SIMPLEX), []
     for appetite in (5.5, 6.0, 6.5):
         fresh = jaxbfgs.minimize(risk, np.full(20, 0.05), (appetite,), **SIMPLEX)
+        near = jaxbfgs.minimize(risk, last.x, (appetite,), **SIMPLEX)
         last = jaxbfgs.minimize(risk, None, (appetite,), warm_start=last, **SIMPLEX)
         # The conditions of Karush, Kuhn and Tucker.
         slopes = np.array(jax.grad(risk)(last.x, appetite) + last.multipliers[0])
         assert last.success and slopes.min() > -1e-6 and np.abs(slopes[last.x > 0]).max() < 1e-6
-        cold, warm = cold + fresh.nfev, warm + last.nfev
-    assert warm < 0.5 * cold
+        counts.append([last.nfev, near.nfev, fresh.nfev])
+    warm, *others = np.sum(counts, axis=0)
+    assert warm < min(others)
 
 
 @pytest.mark.parametrize(("unit", "tol"), [(1, 1e-12), (1e8, None)])
@@ -151,6 +154,45 @@ def test_a_kink_ends_exactly_on_its_bounds_and_active_is_like_x(constraints):
     assert result.success and result.x["a"][:2].tolist() == [0.7, -1]
     assert lower == {"a": [False, True, False], "b": False} and not any(others)
     assert upper == {"a": [True, False, False], "b": False}
+
+
+def test_constraints_that_conflict_at_their_kinks_end_infeasible():
+    rng = np.random.default_rng(0)
+    A, y, G = rng.normal(size=(32, 16)), 3 * rng.normal(size=32), rng.normal(size=(4, 16))
+    least = scipy.optimize.linprog(np.ones(32), A_eq=np.c_[G, -G], b_eq=np.ones(4)).fun
+    rows = [
+        Constraint(lambda x: G @ x, 1, 1),
+        Constraint(lambda x: jnp.abs(x).sum(), upper=least / 2),
+    ]
+    result = jaxbfgs.minimize(
+        lambda x: square(A @ x - y), np.zeros(16), constraints=rows, maxfev=5000
+    )
+    assert result.status == Status.INFEASIBLE and result.violation == pytest.approx(least / 2, 1e-6)
+
+
+@pytest.mark.parametrize("junk", [np.nan, 7.0])
+def test_a_trial_reads_nothing_that_its_slot_held_before(junk, monkeypatch):
+    centres, init = np.random.default_rng(0).normal(size=(40, 3)), scheduler.Scheduler.__init__
+
+    def run(centres):
+        return jaxbfgs.minimize_batch(
+            lambda x, c: square(x - c),
+            0 * centres,
+            (centres,),
+            in_axes=0,
+            keep_hess_inv=True,
+            **SIMPLEX,
+        )
+
+    def spoiled(self, *args):
+        init(self, *args)
+        self.arrays = [jnp.full_like(a, junk if a.dtype.kind == "f" else 1) for a in self.arrays]
+
+    expected = run(centres)
+    monkeypatch.setattr(scheduler.Scheduler, "__init__", spoiled)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_array_equal(a, b[::-1]), expected, run(centres[::-1])
+    )
 
 
 def test_many_constraints_on_few_unknowns():

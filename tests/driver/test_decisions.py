@@ -26,7 +26,7 @@ def sharp(x):
 
 def test_the_manual_has_a_row_for_each_decision_in_the_order_of_precedence():
     page = (Path(__file__).parents[2] / "docs" / "accuracy.md").read_text("utf-8")
-    assert re.findall(r"(?m)^\| .* \| `((?:go on|stop|restart).*)` \|$", page) == [
+    assert re.findall(r"(?m)^\| .* \| `((?:go on|stop|restart|start again).*)` \|$", page) == [
         *REASONS.values()
     ]
 
