@@ -23,6 +23,8 @@ from jaxbfgs._numerics.arrays import dot, matmul, row_squares, select
 
 # The roundings of slack that cost nothing: the margin at which steps aim, and as much again.
 _EXCUSED = 2 * MARGIN
+# A multiplier that is this share of its weight has no gradient from the feasible side.
+_SATURATED = 0.9
 
 
 def row_count(problem: Problem) -> int:
@@ -120,8 +122,10 @@ def judged(task: Task, run: Run) -> Run:
         verdict=select(notes.merit.goal == LEAST_VIOLATION, notes.verdict, verdict)
     )
 
-    # Other methods get a feasible point by higher weights, and so by a new start.
-    counts = covered | (notes.merit.goal != OBJECTIVE) | (not task.observer.linearizes)
+    # If a weight is too low to hold its constraint, other methods need a new start, and not more digits.
+    too_low = ~run.tally.aux.holds & (sizes > _SATURATED * notes.merit.weights)
+    counts = covered | (notes.merit.goal != OBJECTIVE)
+    counts |= not task.observer.linearizes and jnp.any(too_low)
     run = run.noting(
         attempt=attempt._replace(shortfall=jnp.where(counts, attempt.shortfall, jnp.inf))
     )
