@@ -17,15 +17,9 @@ from jaxbfgs._batch.program import RUNNING
 from jaxbfgs._constraints import projection
 from jaxbfgs._constraints.problem import clipped
 from jaxbfgs._constraints.starts import PLAIN_WEIGHT
-from jaxbfgs._constraints.state import (
-    FEASIBILITY,
-    LEAST_VIOLATION,
-    OBJECTIVE,
-    Notes,
-    with_notes,
-)
+from jaxbfgs._constraints.state import FEASIBILITY, LEAST_VIOLATION, OBJECTIVE, Notes, with_notes
 from jaxbfgs._driver.decision import Decision
-from jaxbfgs._driver.phases import Phase, Request, Turn, ask, enter, first_code
+from jaxbfgs._driver.phases import Phase, Request, Turn, enter, first_code
 from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Task, is_far_out
 from jaxbfgs._numerics.arrays import as_int32, max_abs, select
@@ -37,6 +31,10 @@ _RAISE = 10.0
 _STEEP = 50.0
 # Enough starts to raise a weight by the whole range of a float32.
 _MOST_STARTS = 40
+# Only so many may be for a better answer, where the run has one already.
+_OPTIONAL_STARTS = 5
+# Of so many starts in a row, all but the last try higher weights before the violation alone.
+_PATIENCE = 4
 # A start on a bound where the objective has no value moves in by this share of the bound or the width.
 _INWARD = 0.01
 
@@ -69,7 +67,7 @@ def _after_objective(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
 
     too_low = ~best.holds & ended
     too_high = (found > 0) & (weights > _STEEP * found) & (certified | ended) & ~jnp.any(too_low)
-    too_high &= notes.merit.penalized & (notes.course.starts < _MOST_STARTS // 8)
+    too_high &= notes.merit.penalized & (notes.course.starts < _OPTIONAL_STARTS)
     weights = jnp.where(
         too_low, _RAISE * weights, jnp.where(too_high, PLAIN_WEIGHT * found, weights)
     )
@@ -78,12 +76,12 @@ def _after_objective(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
 
     undefined, inward = status == Status.NONFINITE, _inward(task, best.x)
     moves_in = undefined & (notes.course.starts == 0) & (max_abs(inward) > 0)
-    patient = (not linearizes) & (notes.course.starts % 4 < 3)
+    patient = (not linearizes) & ((notes.course.starts + 1) % _PATIENCE > 0)
     restores = (
         ~feasible & (ended & ~(retries & patient) | undefined & ~jnp.all(best.holds)) & ~moves_in
     )
     # Along a curved constraint the iterates are never feasible, but a point beside them may be.
-    is_ahead = linearizes & (status == Status.STALLED) & (notes.course.starts < _MOST_STARTS // 8)
+    is_ahead = linearizes & (status == Status.STALLED) & (notes.course.starts < _OPTIONAL_STARTS)
     is_ahead &= best.charged(found) < incumbent.f - run.evidence.limits.nearby
     follows = (runs_away | is_ahead) & jnp.any(too_low) & ~patient
     stays = ~runs_away & ~undercut & (best.charged(weights) <= incumbent.charged(weights))
@@ -113,11 +111,9 @@ def _after_violation(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
     )
     resumes = ~again & (fell & ~is_last | ended & feasible)
     proved = (status == Status.STATIONARY) | ended & is_last
+    # A point that meets the constraints and is not feasible has no value.
     status = first_code(
-        (
-            (fell | ended) & holds & ~feasible,
-            Status.NONFINITE,
-        ),  # or it would have been the incumbent
+        ((fell | ended) & holds & ~feasible, Status.NONFINITE),
         (again | resumes | returns | proved & ~is_last & (task.objective.entries > 1), RUNNING),
         (proved, Status.INFEASIBLE),
         otherwise=status,
@@ -134,6 +130,7 @@ def _after_violation(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
 def conclude(task: Task, run: Run) -> Run:
     """End the run, or start it again, by the table above."""
     problem, old, settings = task.objective, run.tally.notes, task.settings
+    linearizes = task.observer.linearizes
     notes, status, start = _after_objective(task, run, old.course.pending)
     notes = notes.with_course(weights=notes.merit.weights)
     if problem.entries:
@@ -151,24 +148,28 @@ def conclude(task: Task, run: Run) -> Run:
         otherwise=status,
     )
     again, x = status == RUNNING, notes.incumbent.x
-    notes = notes.with_course(starts=notes.course.starts + 1, pending=as_int32(Phase.SNAP))
-    # The multipliers of an infeasible problem are those of the weighted violations.
+    # The weights go on charging the incumbent for its violations as they did, unless the run starts again.
     notes = notes.with_merit(weights=jnp.where(again, notes.merit.weights, old.merit.weights))
-    decision = jnp.where(notes.merit.goal == OBJECTIVE, int(Decision.RESUME), int(Decision.RESTORE))
-    reviews = run.reviews._replace(
-        decision=as_int32(jnp.where(again, decision, run.reviews.decision))
+    phase = first_code((again, Phase.START), otherwise=Phase.SNAP)
+    notes = notes.with_course(starts=notes.course.starts + 1, pending=phase)
+    decision = first_code(
+        (~again, run.reviews.decision),
+        (notes.merit.goal == OBJECTIVE, Decision.RESUME),
+        otherwise=Decision.RESTORE,
     )
-    run = with_notes(run._replace(reviews=reviews), notes)
     onto = x if problem.box is None else clipped(x, projection.pinned(task, notes))
-    snaps = max_abs(onto - x) > 0
-    if task.observer.linearizes:
-        snaps |= projection.lacks_margin(notes.incumbent)
+    snaps = (max_abs(onto - x) > 0) | (linearizes and projection.lacks_margin(notes.incumbent))
     snaps &= (status == Status.STATIONARY) & (run.tally.nfev < settings.maxfev)
-    request = Request.beside(start, jnp.zeros_like(x))
-    request = select(snaps, Request(onto, onto - x, -notes.verdict.slack), request)
-    snap = enter(Phase.PROJECT) if task.observer.linearizes else ask(Phase.SNAP)
-    return run._replace(request=request).next(
-        (again, ask(Phase.START)), (snaps, snap), otherwise=Turn(status, Phase.SEARCH)
+    afresh = Request.beside(start, jnp.zeros_like(x))
+    request = select(snaps, Request(onto, onto - x, -notes.verdict.slack), afresh)
+    run = with_notes(
+        run._replace(request=request, reviews=run.reviews._replace(decision=decision)), notes
+    )
+    projects = linearizes and (snaps | again & projection.leaves_linear(task, run))
+    return run.next(
+        (jnp.asarray(projects), enter(Phase.PROJECT)),
+        (again | snaps, Turn(RUNNING, phase)),
+        otherwise=Turn(status, Phase.SEARCH),
     )
 
 

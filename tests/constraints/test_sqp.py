@@ -61,6 +61,14 @@ def test_linear_constraints_hold_at_every_evaluation_once_they_hold(seed, power)
     assert (values[:, 1:] <= upper[1:]).all() and (values[:, 2] >= lower[2]).all()
 
 
+def test_linear_constraints_also_hold_in_the_search_for_a_feasible_point():
+    seen = []
+    fun = jaxbfgs.from_callback(lambda x: (seen.append(x) or x @ x, 2 * x))
+    result = solve(fun, [3, -5], lambda x: jnp.array([x.sum(), square(x)]), [2, None], [2, 1])
+    assert result.status == Status.INFEASIBLE and result.violation == pytest.approx(1)
+    assert np.abs(np.sum(seen[1:], axis=1) - 2).max() < 1e-12 and len(seen) == result.nfev
+
+
 def _cvar(weights, returns, _):
     return jax.lax.top_k(-returns @ weights, 10)[0].mean()
 
