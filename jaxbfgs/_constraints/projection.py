@@ -15,6 +15,8 @@ from jaxbfgs._numerics.arrays import matmul, max_abs, select
 _RELUCTANCE = 1e-3
 # A ray ends once a projection shortens its move by this factor.
 _CUT_OFF = 16
+# The rounding of an equality is a bound, and the answer can mostly come this much closer.
+_CLOSER = 0.125
 
 
 def pinned(task: Task, notes: Notes) -> tuple[Array, Array]:
@@ -34,7 +36,7 @@ def _is_wide(at: Evaluation) -> Array:
 
 def lacks_margin(at: Evaluation) -> Array:
     """Whether a projection would bring an inequality clearly inside, or an equality nearer."""
-    return jnp.any(at.excess > jnp.where(_is_wide(at), -1, 1) * at.rounding)
+    return jnp.any(at.excess > jnp.where(_is_wide(at), -1, _CLOSER) * at.rounding)
 
 
 def leaves_linear(task: Task, run: Run) -> Array:
@@ -59,6 +61,7 @@ def project(task: Task, run: Run) -> Run:
     used &= at.has_slopes
     change = matmul(at.J, x - at.x)
     rounding = jnp.maximum(at.rounding, problem.eps * matmul(merit.finite_sizes(at.J), jnp.abs(x)))
+    rounding = jnp.where((phase == Phase.SNAP) & ~_is_wide(at), _CLOSER * rounding, rounding)
     there = at._replace(x=x, over=at.over + change, under=at.under - change, rounding=rounding)
     step = subproblem.solve(jnp.diag(sizes), jnp.zeros_like(x), there, used, box)
     x = jnp.where((step.share == 1) & (max_abs(step.d) < jnp.inf), x + step.d, at.x)
