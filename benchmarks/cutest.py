@@ -134,11 +134,11 @@ def _near(p: Problem, box: Bounds, start: np.ndarray) -> np.ndarray:
 
 
 def _is_solved(run: Run, runs: dict[str, Run]) -> bool:
-    """Whether it is feasible, and as low as any run that is feasible to a thousandth of that."""
-    least = min(
-        [each.fun for each in runs.values() if each.violation <= 1e-3 * ACCURACY] + [run.fun]
-    )
-    return run.violation <= ACCURACY and run.fun <= least + ACCURACY * (1 + abs(least))
+    """Whether it is feasible and as low as any that is clearly so, and some solver succeeds as low."""
+    least = min([run.fun, *(r.fun for r in runs.values() if r.violation <= 1e-3 * ACCURACY)])
+    highest = least + ACCURACY * (1 + abs(least))
+    low = [each for each in runs.values() if each.violation <= ACCURACY and each.fun <= highest]
+    return run in low and any(each.success for each in low)
 
 
 def summary(found: dict[str, dict[str, Run]]) -> str:
