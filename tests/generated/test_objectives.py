@@ -61,13 +61,13 @@ def directional(fun, starts):
 
 
 def constraint(fun, starts):
-    """The penalty of a constraint that is violated everywhere, with a weight of one."""
+    """The value of a constraint, and its row of the Jacobian."""
     leaves, layout = leaves_and_layout(starts[0], "x")
     options = defaults(Options) | {"constraints": jaxbfgs.Constraint(fun, upper=-1e3)}
     problem = build_job(jnp.sum, layout, leaves, (), None, options).task.objective
-    evaluate = jax.jit(lambda part, x: part.evaluate(x, x, None, jnp.array([1.0, 0.0]))[0])
-    points = [evaluate(problem.constraints, x) for x in starts]
-    return [(x, f - 1e3, g) for x, f, g in points]
+    evaluate = jax.jit(lambda part, x: part.evaluate(x, x)[1][0])
+    rows = [evaluate(problem.constraints, x) for x in starts]
+    return [(x, row[-1], row[:-1]) for x, row in zip(starts, rows, strict=True)]
 
 
 def by_optax(fun, starts):
