@@ -58,6 +58,8 @@ def random_units(count: int, n: int, digits: float, seed: int = 0) -> Units:
 def solve(family: Family, data: Data, units: Units) -> tuple[Any, Any, Any]:
     """The minimizer and the least value in the original units, and the status; of one or a batch."""
 
+    units = units._replace(offsets=units.offsets * family.takes_offsets)
+
     def original(y: Any, units: Units) -> Any:
         return y / units.unknowns - units.offsets
 

@@ -21,6 +21,7 @@ class Family(NamedTuple):
     solve: Callable[[Data], np.ndarray]
     bounds: Callable[[Data], tuple[Any, Any]] | None = None
     constraint: tuple[Callable[[Any, Data], Any], float | None, float | None] | None = None
+    takes_offsets: bool = True  # with one, an unknown of 1e-30 would be lost
 
 
 def _shrink(v: np.ndarray, by: Any) -> np.ndarray:

@@ -33,7 +33,7 @@ _SAFE = REDUCTIONS | set(
     convert_element_type copy copy_p cos cosh cumlogsumexp cummax cummin cumprod cumsum
     custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq
     erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
-    jaxbfgs_store jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg nextafter not
+    jaxbfgs_double jaxbfgs_store jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg nextafter not
     one_minus_square optimization_barrier or pad platform_index polynomial pow random_bits
     random_fold_in random_split random_unwrap random_wrap real rem remat2 reshape rev round rsqrt
     scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split

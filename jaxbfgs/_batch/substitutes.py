@@ -159,6 +159,8 @@ def can_fit(jaxpr: Any, in_eigvalsh: bool = False) -> bool:
         if not fusion.is_safe(equation):
             return jaxprs_replay() and _substitute(equation, in_eigvalsh) is not None
         inner = jex.jaxprs_in_params(equation.params)
+        if equation.primitive.name == "jaxbfgs_double":  # it has had its own substitutes
+            return all(map(fusion.fits_one_kernel, inner))
         return all(can_fit(each, in_eigvalsh or _is_eigvalsh(equation)) for each in inner)
 
     return all(map(fits, jaxpr.eqns))

@@ -1,4 +1,4 @@
-"""The Hessian of the Lagrangian in the directions along all kinks, and a check on it."""
+"""The Hessian of the Lagrangian along the free rows: Newton's step, and a check by differences."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.penalty import ExactPenalty
+from jaxbfgs._derivatives.lagrangian import Lagrangian
 from jaxbfgs._derivatives.pieces import Pieces
+from jaxbfgs._derivatives.scales import Scales
 from jaxbfgs._numerics.arrays import (
     as_int32,
     dot,
@@ -31,7 +32,7 @@ _TRIES, _SHORTER = 3, 16
 class Curvature(NamedTuple):
     """Of the weighted pieces. The curved rows of their basis are orthonormal in its inner product."""
 
-    is_curved: Array  # for each row; those that are neither this nor a kink's are flat
+    is_curved: Array  # for each row; a free one that is not curved is flat
     largest: Array  # per squared length in steps
     newton: Array  # the step to the minimum along the curved rows
     decrement: Array  # its length in that inner product
@@ -39,28 +40,31 @@ class Curvature(NamedTuple):
 
 
 def _weighted(pieces: Pieces, weights: Array, vector: Callable[[Array], Array]) -> Array:
-    def add(index: Array, total: Array) -> Array:
+    kinks = jnp.sum(pieces.is_kink, dtype=jnp.int32)
+
+    def add(number: Array, total: Array) -> Array:
+        index = jnp.where(number > 0, number + pieces.rank - kinks, 0)
         return total + get_row(weights, index) * vector(get_row(pieces.points, index))
 
-    return lax.fori_loop(as_int32(0), pieces.rank + 1, add, jnp.zeros_like(pieces.x))
+    return lax.fori_loop(as_int32(0), kinks + 1, add, jnp.zeros_like(pieces.x))
 
 
 def conjugate(
-    penalty: ExactPenalty, pieces: Pieces, steps: Array, largest: Array
+    lagrangian: Lagrangian, pieces: Pieces, steps: Array, largest: Array
 ) -> tuple[Pieces, Curvature]:
-    """Gram-Schmidt on the rows along the kinks. ``largest`` is from an earlier call, or zero."""
-    weights, eps, g = pieces.weights(pieces.first.g), penalty.eps, pieces.first.g
+    """Gram-Schmidt on the free rows. ``largest`` is from an earlier call, or zero."""
+    weights, eps, g = pieces.weights(pieces.first.g)[0], lagrangian.eps, pieces.first.g
 
     def one(index: Array, carry: tuple[Array, Curvature]) -> tuple[Array, Curvature]:
         basis, so_far = carry
         d = get_row(basis, index)
         d = d * lax.rsqrt(row_squares(d / steps))
-        y = _weighted(pieces, weights, lambda z: penalty.curvature(z, d))
+        y = _weighted(pieces, weights, lambda z: lagrangian.curvature(z, d))
         bend = dot(y, d)
         curved = bend > jnp.maximum(eps**_FLAT_DIGITS * so_far.largest, eps**_LEAST_DIGITS)
         scale = jnp.where(curved, lax.rsqrt(bend), 1)
         d, y = scale * d, jnp.where(curved, scale * y, 0)
-        basis -= outer(jnp.where(pieces.is_kink, 0, matmul(basis, y)), d)
+        basis -= outer(jnp.where(pieces.is_free, matmul(basis, y), 0), d)
         slope = jnp.where(curved, dot(g, d), 0)
         return put_row(basis, index, d), Curvature(
             put_row(so_far.is_curved, index, curved),
@@ -76,7 +80,7 @@ def conjugate(
 
 
 def confirm(
-    penalty: ExactPenalty, pieces: Pieces, steps: Array, share: float, reach: Array
+    lagrangian: Lagrangian, pieces: Pieces, scales: Scales, share: float, reach: Array
 ) -> tuple[Array, Array]:
     """Whether differences of gradients bear out a Hessian that has no flat row, and if that is final.
 
@@ -84,26 +88,28 @@ def confirm(
     The differences are longer than ``reach``, and than that ``share`` of x. A no is not final if
     the former kept one from being tried.
     """
-    x, eps, weights = pieces.x, penalty.eps, pieces.weights(pieces.first.g)
-    rows = jnp.where(pieces.is_kink[:, None], 0, pieces.basis)
-    generic = jnp.where(pieces.is_kink, 0, generic_direction(x.size, x.dtype, 0))
+    x, eps, weights = pieces.x, lagrangian.eps, pieces.weights(pieces.first.g)[0]
+    rows = jnp.where(pieces.is_free[:, None], pieces.basis, 0)
+    generic = jnp.where(pieces.is_free, generic_direction(x.size, x.dtype, 0), 0)
+    generic *= scales.damping(rows)
     d = matmul(generic, rows)
-    longest = jnp.maximum(
-        8 * eps**0.5, share * max_abs(jnp.maximum(jnp.abs(d), jnp.abs(x)) / steps)
-    )
+    extent = max_abs(jnp.maximum(jnp.abs(d), jnp.abs(x)) / scales.steps)
+    longest = jnp.maximum(8 * eps**0.5, share * extent)
     shortest = longest / _SHORTER ** (_TRIES - 1)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         def slopes(t: Array) -> Array:
-            return matmul(rows, _weighted(pieces, weights, lambda z: penalty.cut(z + t * d).g))
+            def gradient(z: Array) -> Array:
+                return lagrangian.cut(lagrangian.locate(z) + t * d).g
 
-        found = lax.map(slopes, carry[0] * jnp.array([-1, 0, 1], x.dtype))
-        errors = jnp.diff(found, axis=0) / carry[0] - generic[None]
+            return matmul(rows, _weighted(pieces, weights, gradient))
+
+        lengths = carry[0] * jnp.array([-1, 0, 1], x.dtype)
+        errors = jnp.diff(lax.map(slopes, lengths), axis=0) / carry[0] - generic[None]
         agrees = jnp.max(jnp.abs(errors), 1) < eps**_AGREED_DIGITS
         # A side that is steeper has a kink which the minimum only touches.
-        return carry[0] / _SHORTER, jnp.any(agrees) & jnp.all(
-            agrees | (matmul(errors, generic) > 0)
-        )
+        is_steeper = matmul(errors, generic) > 0
+        return carry[0] / _SHORTER, jnp.any(agrees) & jnp.all(agrees | is_steeper)
 
     def going(carry: tuple[Array, Array]) -> Array:
         return ~carry[1] & (carry[0] >= jnp.maximum(shortest, reach)) & (longest < jnp.inf)

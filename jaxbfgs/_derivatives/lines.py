@@ -1,4 +1,4 @@
-"""What the penalty does along one line: where it is least, and whether it has a kink there."""
+"""What the Lagrangian does along one line: where it is least, and whether it has a kink there."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.penalty import ExactPenalty, height
-from jaxbfgs._numerics.arrays import (
-    as_int32,
-    dot,
-    matmul,
-    outer,
-    select,
-)
+from jaxbfgs._derivatives.lagrangian import Lagrangian, height
+from jaxbfgs._numerics.arrays import as_int32, dot, matmul, outer, select
 from jaxbfgs._objective.function import Point
 
 # Each chord of a line is this many times the last. A smooth slope grows so, and a kink's by under half.
 _GROWTH = 8
 # The chords across the minimum of a line that must all look smooth. A cone does from beside its apex.
 _CHORDS = 3
+# The most evaluations in the search for the minimum of a line.
+_TRIES = 60
 
 
 class Chord(NamedTuple):
@@ -33,66 +29,74 @@ class Chord(NamedTuple):
 
 
 def downhill(
-    penalty: ExactPenalty, z: Array, d: Array, level: Array, margin: Array, active: Array
-) -> tuple[Array, Point]:
-    """How far along ``d`` the line's minimum is, to a ``level``, and the tangent plane there.
+    lagrangian: Lagrangian, start: Point, d: Array, room: Array, level: Array, flat: float
+) -> tuple[Array, Point, Array]:
+    """The minimum along ``d``, at most ``room`` away: its distance, and the tangent plane there.
 
-    That is zero unless it is ``active``, and the line has a slope of ``margin`` or more.
+    The last result says whether the line still falls at ``room``. A slope above ``-flat`` is no fall.
     """
-    Carry = tuple[Array, Array, Array, Array, Array, Point]
+    Carry = tuple[Array, Point, Point, Point, Array]  # in the bracket, x is a distance and g a slope
 
-    def bisect(carry: Carry) -> Carry:
-        _, _, low, high, sign, _ = carry
-        further = jnp.where(high < jnp.inf, (low + high) / 2, jnp.maximum(_GROWTH * low, level))
-        t = jnp.where(sign == 0, 0, further)
-        cut = penalty.cut(z + sign * t * d)
-        slope = dot(cut.g, d)
-        sign = jnp.where(sign == 0, jnp.where(slope > 0, -1, 1), sign).astype(t.dtype)
-        falls = sign * slope < -margin
-        low, high = jnp.where(falls, t, low), jnp.where(falls, high, t)
-        going = active & (high - low > jnp.maximum(level, 4 * penalty.eps * low)) & (low < 1)
-        return going, sign * t, low, high, sign, cut
+    def narrow(carry: Carry) -> Carry:
+        tries, low, high, _, _ = carry
+        meet = (high.f - low.f + low.g * low.x - high.g * high.x) / (low.g - high.g)
+        inside = jnp.where(jnp.isnan(meet), (low.x + high.x) / 2, jnp.clip(meet, low.x, high.x))
+        further = jnp.minimum(jnp.maximum(_GROWTH * low.x, level / -low.g), room)
+        t = jnp.where(high.x < jnp.inf, inside, further)
+        cut = lagrangian.cut(start.x + t * d)
+        new = Point(t, height(cut, start.x + t * d), dot(cut.g, d))
+        falls = new.g < -flat
+        met = (high.x < jnp.inf) & (jnp.abs(new.f - low.f - low.g * (t - low.x)) <= level / 64)
+        over = met | jnp.where(falls, t >= room, (tries == 0) & (new.g < jnp.inf))
+        return jnp.where(over, _TRIES, tries + 1), select(falls, new, low), select(falls, high, new), cut, t
 
     zero = jnp.zeros_like(level)
-    start = jnp.asarray(True), zero, zero, zero + jnp.inf, zero, Point(z, zero, z)
-    _, t, *_, cut = lax.while_loop(lambda carry: carry[0], bisect, start)
-    return t, cut
+    low, high = Point(zero, start.f, dot(start.g, d)), Point(zero + jnp.inf, zero, zero)
+    carry = as_int32(jnp.where(low.g < -flat, 0, _TRIES)), low, high, start, zero
+    _, low, _, cut, t = lax.while_loop(lambda carry: carry[0] < _TRIES, narrow, carry)
+    is_blocked = (low.x >= room) & (low.g < -flat)
+    stays = ~is_blocked & ~(height(cut, start.x + t * d) < start.f - 2 * level)
+    return jnp.where(stays, 0, t), select(stays, start, cut), is_blocked
 
 
 def across_kink(
-    penalty: ExactPenalty, centre: Point, d: Array, level: Array, margin: Array, slack: Array
+    lagrangian: Lagrangian, centre: Point, d: Array, level: Array, reach: Array, margin: float, longest: Array
 ) -> tuple[Chord, Array]:
     """The shortest chord that rises by ``level`` across a kink of the line, and whether there is one.
 
-    Both its slopes must be at least ``margin`` times their sum, and one of its tangent planes must
-    pass within ``slack`` of the centre: else it spans a flat stretch between two kinks.
+    Both its slopes must be at least ``margin`` times their sum. Beside the apex of a cone the slopes
+    stop growing only on longer chords, so those are tried until they rise by ``reach``.
+    No half of one is as long as ``longest``.
     """
     signs = jnp.array([1, -1], d.dtype)
-    Carry = tuple[Array, Array, Array, Chord]
+    Carry = tuple[Array, Array, Array, Array, Chord]
 
     def widen(carry: Carry) -> Carry:
-        radius, tried, _, inner = carry
+        _, radius, tried, _, inner = carry
         points = centre.x[None] + outer(signs * radius, d)
-        cuts = lax.map(penalty.cut, points)
+        cuts = lax.map(lagrangian.cut, points)
         slopes = signs * matmul(cuts.g, d)
         jump, weaker = jnp.sum(slopes), jnp.min(slopes)
+        # If neither plane passes near the centre, the chord spans a flat stretch between two kinks.
         below = centre.f - jnp.maximum(*(height(end(cuts, i), centre.x) for i in (0, 1)))
+        is_across = (weaker > margin * jump) & (below <= 16 * reach)
         rises = (radius * jump >= level) & (weaker >= -margin * jump)
-        chord = Chord(points, cuts, slopes, (weaker > margin * jump) & (below <= slack), rises)
+        chord = Chord(points, cuts, slopes, is_across, rises)
         found = inner.is_across & jnp.all(slopes < _GROWTH / 2 * inner.slopes)
         found &= inner.rises | chord.rises & chord.is_across
         tried += as_int32(rises | (tried > 0))
-        return _GROWTH * radius, tried, found, select(found & inner.rises, inner, chord)
-
-    def going(carry: Carry) -> Array:
-        radius, tried, found, _ = carry
-        return ~found & (tried < _CHORDS) & (radius < _GROWTH**2)
+        # Slopes that outgrow the chord have met a kink that is only near.
+        is_cone = (radius * jump < reach) & (jump < 2 * _GROWTH * jnp.sum(inner.slopes))
+        going = ~found & ((tried < _CHORDS) | is_cone) & (_GROWTH * radius < longest)
+        return going, _GROWTH * radius, tried, found, select(found & inner.rises, inner, chord)
 
     points, no = jnp.stack([centre.x] * 2), jnp.asarray(False)
     blank = Chord(points, Point(points, signs, points), signs, no, no)
-    _, _, found, chord = lax.while_loop(going, widen, (level / 4, as_int32(0), no, blank))
+    start = ~no, level / 4, as_int32(0), no, blank
+    *_, found, chord = lax.while_loop(lambda carry: carry[0], widen, start)
     return chord, found
 
 
 def end(ends: Point, index: Array | int) -> Point:
+    """One of a chord's two tangent planes."""
     return jax.tree.map(lambda both: jnp.where(index == 0, both[0], both[1]), ends)

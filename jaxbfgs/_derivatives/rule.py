@@ -14,9 +14,9 @@ from jaxbfgs._batch.choice import FACTORIZATIONS, lockstep_costs
 from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
 from jaxbfgs._batch.run import refuse_derivatives
 from jaxbfgs._constraints.problem import Problem
-from jaxbfgs._derivatives import tangents
-from jaxbfgs._derivatives.loop import Examination
-from jaxbfgs._derivatives.state import Answer, Model
+from jaxbfgs._derivatives import double, tangents
+from jaxbfgs._derivatives.loop import Answer, Examination
+from jaxbfgs._derivatives.system import System
 from jaxbfgs._driver.result import Result, Status
 from jaxbfgs._driver.state import Task
 from jaxbfgs._methods.baselines import Newton
@@ -143,37 +143,40 @@ def _with_tangents(
         for part in parts
     )
     piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)
-    model = run(Job(Examination(), answer, _RUNNING * matrix + piece_bytes, _KEPT * matrix))
+    system = run(Job(Examination(), answer, _RUNNING * matrix + piece_bytes, _KEPT * matrix))
     # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
     if on_cpu() and any(p.graph.primitives & FACTORIZATIONS for p in parts):
         piece_bytes = tangents.BLOCK_BYTES
     if any("cond" in part.graph.primitives for part in parts):  # vmap copies what a branch reads
         piece_bytes += memory.size_of(Batch.of(problem).shared)
     with unchecked_nans():
-        changes = _tangents(Batch.of(problem), moving, model, result, piece_bytes, bool(trials))
+        changes = _tangents(Batch.of(problem), moving, system, result, piece_bytes, bool(trials))
     return result, jax.tree.map(lambda a, t: _zero_like(a) if t is None else t, result, changes)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _tangents(
-    batch: Batch, moving: dict[int, Any], model: Model, result: Result, piece_bytes: int, many: bool
+    batch: Batch, moving: dict[int, Any], system: System, result: Result, piece_bytes: int, many: bool
 ) -> Result:
     def of_trial(rows: tuple[Any, ...]) -> Result:
-        own, own_changes, model, result = rows
-        leaves, tree = jax.tree.flatten(batch.task(own))
+        own, own_changes, system, result = rows
+        changes = [own_changes.get(index, change) for index, change in moving.items()]
+        return double.call(of_problem, batch.task(own), changes, system, result)
+
+    def of_problem(given: Problem, changes: list[Any], system: System, result: Result) -> Result:
+        leaves, tree = jax.tree.flatten(given)
 
         def problem(parameters: Sequence[Any]) -> Problem:
-            given = dict(zip(moving, parameters, strict=True))
-            return jax.tree.unflatten(tree, (given.get(*each) for each in enumerate(leaves)))
+            moved = dict(zip(moving, parameters, strict=True))
+            return jax.tree.unflatten(tree, (moved.get(*each) for each in enumerate(leaves)))
 
-        changes = [own_changes.get(index, change) for index, change in moving.items()]
         parameters = [leaves[index] for index in moving]
-        return tangents.of_result(problem, parameters, changes, model, result, piece_bytes)
+        return tangents.of_result(problem, parameters, changes, system, result, piece_bytes)
 
     own = {index: change for index, change in moving.items() if batch.roles[index] != SHARED}
-    rows = batch.given, own, model, result
+    rows = batch.given, own, system, result
     if not many:
         return of_trial(rows)
-    trial_bytes = piece_bytes * model.pieces.points.shape[1]
+    trial_bytes = piece_bytes * (result.x.shape[1] + 1)
     trial_bytes += _COPIES * memory.size_of([c for i, c in moving.items() if i not in own])
     return tangents.mapped(of_trial, rows, trial_bytes)

@@ -1,29 +1,22 @@
-"""The units in which a solution is examined: a step for each unknown, and the penalty's weights."""
+"""The scale of each unknown: a *step* that changes the Lagrangian's terms by about 1."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._constraints.problem import Problem
-from jaxbfgs._derivatives.penalty import ExactPenalty
-from jaxbfgs._numerics.arrays import as_int32, generic_direction, generic_vector, get_row, put_row
+from jaxbfgs._derivatives.lagrangian import Lagrangian
+from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row, matmul, put_row
 
-# The penalty is measured in this share of the scale of the values, so that a step of 1 stays local.
-UNIT = 1 / 64
 # A step is extrapolated once its rise is within this factor of 1, and given up after these tries.
 _CLOSE, _TRIES = 32.0, 16
 # The most by which a try may change the step, as it does where nothing has risen yet.
 _LEAP = 1e4
-# A step is at least this power of the rounding, times its unknown; the unit grows to match that
-# at most this many times.
-_SHORTEST_DIGITS, _PASSES = 0.5, 2
-# A bound's weight over the steepest slope beside it. Mirroring a step changes it by 1.3 times that.
-_BOUND_WEIGHT = 4
-# The directions in which the constraints are probed. In one alone the terms of a sum might cancel.
-_DIRECTIONS = 3
-# A difference of values counts if it is this many roundings of them.
-_VISIBLE = 8
+# The share of the way to a bound over which the change of the curvature is measured.
+_NUDGE = 1e-3
+# A bound is singular if the curvature grows as a power of the distance in this range: 1 for an
+# entropy, and 2 for a logarithmic barrier.
+_POWERS = (0.4, 3.5)
 
 
 class _Search(NamedTuple):
@@ -33,35 +26,30 @@ class _Search(NamedTuple):
     bracket: tuple[Array, Array]  # steps that were too short and too long
     miss: Array  # the least distance of the logarithm of a rise from zero
     best: Array  # the step that gave it
-    slopes: Array  # the size of the gradients there
 
 
 def _step_of(
-    penalty: ExactPenalty, x: Array, index: Array, guess: Array
-) -> tuple[Array, Array, Array]:
-    """The step of one unknown that changes the penalty by about 1.
+    lagrangian: Lagrangian, x: Array, index: Array, guess: Array, pull: Array
+) -> tuple[Array, Array]:
+    """The step of one unknown, on which the constraints ``pull`` with this slope.
 
-    Also returns the change if no step that the unknown resolves is that short, and the size of the
-    gradients there.
+    Also returns the change, if no step that the unknown resolves is short enough for 1.
     """
-    own, none = get_row(x, index), jnp.zeros_like(guess)
-    shortest = penalty.eps**_SHORTEST_DIGITS * jnp.abs(own)
-
-    longest = none + jnp.inf
-    if penalty.problem.box is not None:
-        width = get_row(penalty.problem.box[1] - penalty.problem.box[0], index)
+    own, none, box = get_row(x, index), jnp.zeros_like(guess), lagrangian.problem.box
+    shortest, longest = lagrangian.eps**0.5 * jnp.abs(own), none + jnp.inf
+    if box is not None:
+        width = get_row(box[1] - box[0], index)
         longest = jnp.maximum(jnp.where(width > 0, width, guess), shortest)
     guess = jnp.clip(guess, shortest, longest)
 
     def attempt(search: _Search) -> _Search:
         step = search.step
 
-        def side(sign: Array) -> tuple[Array, Array]:
-            cut = penalty.cut(put_row(x, index, own + sign * step))
-            return jnp.abs(get_row(cut.g * (cut.x - x), index)) + 0 * cut.f, jnp.abs(cut.g)
+        def side(sign: Array) -> Array:
+            cut = lagrangian.cut(put_row(x, index, own + sign * step))
+            return jnp.abs(get_row(cut.g * (cut.x - x), index)) + 0 * cut.f
 
-        rises, slopes = lax.map(side, jnp.array([1, -1], x.dtype))
-        rise = jnp.log(rises[0] + rises[1])
+        rise = jnp.log(jnp.sum(lax.map(side, jnp.array([1, -1], x.dtype))) + pull * step)
         short = rise < 0  # outside the domain a step is too long
         low, high = search.bracket
         low, high = jnp.where(short, step, low), jnp.where(short, high, step)
@@ -79,91 +67,78 @@ def _step_of(
             (low, high),
             jnp.where(better, jnp.abs(rise), search.miss),
             jnp.where(better, jnp.where(close, then, step), search.best),
-            jnp.where(better, jnp.fmax(slopes[0], slopes[1]), search.slopes),
         )
 
-    unknown, far = (none + jnp.nan,) * 2, none + jnp.inf
-    start = _Search(
-        as_int32(0),
-        guess,
-        unknown,
-        (none, far),
-        far,
-        guess,
-        jnp.zeros_like(x),
-    )
+    start = _Search(as_int32(0), guess, (none + jnp.nan,) * 2, (none, none + jnp.inf), none + jnp.inf, guess)
     search = lax.while_loop(lambda search: search.tries < _TRIES, attempt, start)
-    return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1), search.slopes
+    return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1)
 
 
-def _changes(problem: Problem, x: Array, steps: Array, eps: float) -> Array:
-    """How much each entry of the constraints changes when the unknowns move by their ``steps``.
-
-    That is its slope times the move, unless only the whole move shows a change.
-    """
-    share = eps**0.25
-
-    def values(number: Array) -> Array:
-        move = steps * generic_direction(x.size, x.dtype, number)
-        move = jnp.where(problem.inside(x + share * move) == x, -move, move)  # the open way
-        t = jnp.where(number > _DIRECTIONS, 1, jnp.where(number > 0, share, 0))
-        return problem.values(problem.inside(x + t.astype(x.dtype) * move))
-
-    found = lax.map(values, lax.iota(jnp.int32, _DIRECTIONS + 2))
-    changes, size = jnp.abs(found[1:] - found[:1]), jnp.abs(found[0])
-    changes = jnp.where(changes < jnp.inf, changes, 0)
-    short = changes[:-1].max(axis=0)
-    change = jnp.where(short > _VISIBLE * eps * size, short / share, changes[-1])
-    return jnp.where(change > 0, change, jnp.where(size > 0, size, 1))
-
-
-class _Scales(NamedTuple):
-    again: Array
-    passes: Array
-    is_exact: Array  # whether the weights are final
-    weights: Array
-    unit: Array
-    steps: Array
-    slopes: Array
-
-
-def scaled(penalty: ExactPenalty, x: Array, x0: Array) -> tuple[ExactPenalty, Array]:
-    """The penalty with weights that make it exact, and the step of each unknown.
-
-    It comes with twice the multipliers for weights. A constraint may bind with none, so each gets
-    in addition the weight that makes it as steep as the objective.
-    """
-    problem, eps = penalty.problem, penalty.eps
+def measured(lagrangian: Lagrangian, x: Array, x0: Array) -> tuple[Array, Array]:
+    """The unit of the Lagrangian, raised if x cannot resolve it, and the steps in that unit."""
     # A norm has no gradient where it is exactly zero.
     least = float(jnp.finfo(x.dtype).tiny) ** 0.25
-    beside = x + (4 * eps * jnp.abs(x) + least) * generic_vector(x.size, x.dtype)
-    travel = jnp.maximum(jnp.abs(x), jnp.abs(x - x0))
+    beside = x + (4 * lagrangian.eps * jnp.abs(x) + least) * generic_vector(x.size, x.dtype)
+    pulls = matmul(jnp.abs(lagrangian.multipliers), jnp.abs(lagrangian.tangent_planes(beside)[1]))
+    Carry = tuple[Array, Array, Array]
 
-    def measure(old: _Scales) -> _Scales:
-        weighted = penalty._replace(weights=old.weights, unit=old.unit)
+    def measure(carry: Carry) -> Carry:
+        passes, unit, guesses = carry
 
-        def one(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            step, rise, slopes = _step_of(weighted, beside, index, get_row(old.steps, index))
-            return (
-                put_row(found[0], index, step),
-                jnp.fmax(found[1], rise),
-                jnp.fmax(found[2], slopes),
-            )
+        def one(index: Array) -> tuple[Array, Array]:
+            guess, pull = get_row(guesses, index), get_row(pulls, index) / unit
+            return _step_of(lagrangian._replace(unit=unit), beside, index, guess, pull)
 
-        start = old.steps, jnp.ones_like(old.unit), jnp.zeros_like(x)
-        steps, rise, slopes = lax.fori_loop(as_int32(0), as_int32(x.size), one, start)
+        steps, rises = lax.map(one, lax.iota(jnp.int32, x.size))
         # From a start at a least value of zero, the values show no scale that x can resolve.
-        unit = jnp.where(rise > _CLOSE, rise, 1) * old.unit
-        weights, again = old.weights, (rise > _CLOSE) & (old.passes < _PASSES)
-        if problem.constraints is not None:
-            change = _changes(problem, x, steps, eps)
-            due = ~again & ~old.is_exact
-            weights, again = jnp.where(due, weights + unit / change, weights), again | due
-            old = old._replace(is_exact=old.is_exact | due)
-        return _Scales(again, old.passes + 1, old.is_exact, weights, unit, steps, old.unit * slopes)
+        rise = jnp.max(jnp.where(rises > _CLOSE, rises, 1))
+        return jnp.where(rise > 1, passes - 1, 0), rise * unit, steps
 
-    guess, yes = jnp.where(travel > least, travel, 1) / 8, jnp.asarray(True)
-    start = _Scales(yes, as_int32(0), ~yes, penalty.weights, penalty.unit, guess, guess)
-    *_, weights, unit, steps, slopes = lax.while_loop(lambda scales: scales.again, measure, start)
-    bound_weights = _BOUND_WEIGHT * jnp.where(slopes < jnp.inf, slopes, 0) + unit / steps
-    return ExactPenalty(problem, weights, bound_weights, unit), steps
+    travel = jnp.maximum(jnp.abs(x), jnp.abs(x - x0))
+    start = as_int32(3), lagrangian.unit, jnp.where(travel > least, travel, 1) / 8
+    return lax.while_loop(lambda carry: carry[0] > 0, measure, start)[1:]
+
+
+class Scales(NamedTuple):
+    """The steps at one point. An unknown before a singular bound is measured by its distance to it."""
+
+    steps: Array
+    away: Array  # from its singular bound, with a sign; infinite for any other unknown
+
+    @classmethod
+    def at(cls, lagrangian: Lagrangian, x: Array, steps: Array) -> "Scales":
+        """Beside a singular bound a step is no longer than its own curvature allows."""
+        if lagrangian.problem.box is None:
+            return cls(steps, jnp.full_like(x, jnp.inf))
+        lower, upper = lagrangian.problem.box
+        away = jnp.where(x - lower < upper - x, x - lower, x - upper)
+        away = jnp.where(jnp.isfinite(away), away, 0)
+        points = jnp.stack([x, x - _NUDGE * away])
+        here, nearer = lax.map(lambda z: lagrangian.curvature(z, away), points) / away[None]
+        power = (nearer / here - 1) / _NUDGE
+        is_singular = (here > 0) & (power > _POWERS[0]) & (power < _POWERS[1])
+        return cls(
+            jnp.where(is_singular, jnp.minimum(steps, lax.rsqrt(here)), steps),
+            jnp.where(is_singular, away, jnp.inf),
+        )
+
+    @property
+    def is_singular(self) -> Array:
+        """For each unknown."""
+        return jnp.isfinite(self.away)
+
+    def damping(self, rows: Array) -> Array:
+        """For each row, the share of it that reaches no singular bound."""
+        reach = matmul(rows * rows, 1 / (self.away * self.away))
+        return lax.rsqrt(1 + reach)
+
+    def moved(self, x: Array, move: Array, spare: Array | float, eps: float) -> Array:
+        """``x + move``, but in the logarithm of each distance to a singular bound.
+
+        That solves an entropy exactly. A distance grows by at most ``spare`` more than the move.
+        """
+        distance, ratio = jnp.abs(self.away), move / self.away
+        least = jnp.maximum(float(jnp.finfo(x.dtype).tiny) ** 0.45, eps * jnp.abs(x - self.away))
+        grown = jnp.minimum(distance * jnp.exp(ratio), distance + jnp.abs(move) + spare)
+        curved = x - self.away + jnp.sign(self.away) * jnp.maximum(grown, least)
+        return jnp.where(self.is_singular, curved, x + move)

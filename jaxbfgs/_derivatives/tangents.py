@@ -1,7 +1,7 @@
 """The derivative of one trial's result: linear in the tangents of its parameters.
 
-Across the kinks the minimizer moves so that all pieces stay equal, and along them so that their
-weighted gradient stays zero. The least value changes as their weighted value does.
+Across the kinks and limits the minimizer moves so that their equations keep holding, and along them so
+that the weighted gradient of the pieces stays zero. The least value changes as their weighted value does.
 """
 
 import dataclasses
@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import undefined
-from jaxbfgs._derivatives.penalty import ExactPenalty
-from jaxbfgs._derivatives.state import Model
-from jaxbfgs._derivatives.undefined import Map, Parameters, Penalties
+from jaxbfgs._derivatives.lagrangian import Lagrangian
+from jaxbfgs._derivatives.system import System
+from jaxbfgs._derivatives.undefined import Map, Parameters, Lagrangians
 from jaxbfgs._driver.result import Result
 from jaxbfgs._numerics.arrays import dot, matmul
 from jaxbfgs._objective.comparisons import with_consistent_comparisons
@@ -40,22 +40,22 @@ def _only_if(defined: Array, tangents: Any) -> Any:
     return jax.tree.map(lambda each: jnp.where(defined, each, 0), tangents)
 
 
-def _unbranched(function: Callable[..., Any], penalty: ExactPenalty, *args: Any) -> Any:
-    """``function(penalty, *args)``, with its branches made selections.
+def _unbranched(function: Callable[..., Any], lagrangian: Lagrangian, *args: Any) -> Any:
+    """``function(lagrangian, *args)``, with its branches made selections.
 
     JAX cannot transpose a branch that was differentiated first and mapped afterwards.
     """
-    if not penalty.uses("cond"):
-        return function(penalty, *args)
-    inputs = jax.tree.map(lambda leaf: leaf[None], (penalty, *args))
+    if not lagrangian.uses("cond"):
+        return function(lagrangian, *args)
+    inputs = jax.tree.map(lambda leaf: leaf[None], (lagrangian, *args))
     return jax.tree.map(lambda leaf: leaf[0], jax.vmap(function)(*inputs))
 
 
-def _pushed(penalty: ExactPenalty, function: Callable[..., Any], at: Any, along: Any) -> Any:
-    """The tangent of ``function``; by reverse mode twice, if that is all that ``penalty`` offers."""
+def _pushed(lagrangian: Lagrangian, function: Callable[..., Any], at: Any, along: Any) -> Any:
+    """The tangent of ``function``; by reverse mode twice, if that is all that ``lagrangian`` offers."""
 
     def pushed(at: Any, along: Any) -> Any:
-        if not penalty.uses("custom_vjp_call"):
+        if not lagrangian.uses("custom_vjp_call"):
             return jax.jvp(function, at, along)[1]
         values, pull = jax.vjp(function, *at)
         return jax.vjp(pull, jax.tree.map(jnp.zeros_like, values))[1](along)[0]
@@ -64,36 +64,40 @@ def _pushed(penalty: ExactPenalty, function: Callable[..., Any], at: Any, along:
 
 
 def _of_solution(
-    penalties: Penalties, parameters: Parameters, tangents: Parameters, model: Model, over: Map
+    lagrangians: Lagrangians, parameters: Parameters, tangents: Parameters, system: System, over: Map
 ) -> tuple[Array, Array]:
-    """The tangents of the minimizer and of the least value; zero where the model has none."""
-    pieces, still = model.pieces, jnp.zeros_like(model.pieces.x)
+    """The tangents of the minimizer and of the least value; zero where the system has none."""
+    pieces, still = system.pieces, jnp.zeros_like(system.pieces.x)
 
-    def changes_of(function: Callable[..., Array], defined: Array, move: Array) -> Array:
-        """Of ``function(penalty, z, move)``, for each piece."""
+    def changes_of(function: Callable[..., Array], defined: Array, move: Array, points: Array = pieces.points) -> Array:
+        """Of ``function(lagrangian, z, move)``, for each piece."""
 
-        def of_all(penalty: ExactPenalty, points: Array, move: Array) -> Array:
-            return over(lambda z: function(penalty, z, move), points)
+        def of_all(lagrangian: Lagrangian, points: Array, move: Array) -> Array:
+            return over(lambda z: function(lagrangian, z, move), points)
 
         def values(parameters: Parameters, move: Array) -> Array:
-            return _unbranched(of_all, penalties(parameters), pieces.points, move)
+            return _unbranched(of_all, lagrangians(parameters), points, move)
 
         at, along = (parameters, still), _only_if(defined, (tangents, move))
-        return _only_if(defined, _pushed(penalties(parameters), values, at, along))
+        return _only_if(defined, _pushed(lagrangians(parameters), values, at, along))
 
     # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
     across = still
-    for piece in ExactPenalty.piece, lambda penalty, *at: penalty.piece_at(pieces.x, *at):
-        rises = changes_of(piece, model.has_value, across)
-        across -= matmul(_only_if(pieces.is_kink, rises[1:] - rises[0]), pieces.basis)
-    turn = matmul(model.piece_weights, changes_of(ExactPenalty.gradient, model.is_isolated, across))
-    along = -matmul(_only_if(model.is_curved, matmul(pieces.basis, turn)), pieces.basis)
-    value = model.unit * dot(model.piece_weights, rises)
-    return _only_if(model.is_isolated, across + along), _only_if(model.has_value, value)
+    for piece in Lagrangian.piece, lambda lagrangian, *at: lagrangian.piece_at(pieces.x, *at):
+        rises = changes_of(piece, system.has_value, across)
+        missed = _only_if(pieces.is_kink, rises[1:] - rises[0])
+        if system.sides.size:
+            gaps = changes_of(Lagrangian.gaps, system.has_value, across, pieces.points[:1])[0]
+            missed += matmul(pieces.mixing, _only_if(system.sides != 0, gaps))
+        across -= matmul(missed, pieces.basis)
+    turn = matmul(system.weights, changes_of(Lagrangian.gradient, system.is_isolated, across))
+    along = -matmul(_only_if(system.is_curved, matmul(pieces.basis, turn)), pieces.basis)
+    value = system.unit * dot(system.weights, rises)
+    return _only_if(system.is_isolated, across + along), _only_if(system.has_value, value)
 
 
-def _floats_of_aux(penalty: ExactPenalty, x: Array) -> list[Array]:
-    objective = penalty.problem.objective
+def _floats_of_aux(lagrangian: Lagrangian, x: Array) -> list[Array]:
+    objective = lagrangian.problem.objective
     return list(filter(is_inexact, jax.tree.leaves(objective.graph(x, objective.operands)[1])))
 
 
@@ -101,35 +105,32 @@ def of_result(
     problems: Callable[[Parameters], Problem],
     parameters: Parameters,
     tangents: Parameters,
-    model: Model,
+    system: System,
     result: Result,
     piece_bytes: int,
 ) -> Result:
     """The tangent of ``result``, with None for its integers."""
     layout, over = problems(parameters).layout, functools.partial(mapped, row_bytes=piece_bytes)
 
-    def penalties(parameters: Parameters) -> ExactPenalty:
-        return model.penalty(problems(parameters))
+    def lagrangians(parameters: Parameters) -> Lagrangian:
+        return system.lagrangian(problems(parameters))
 
-    def taint(everywhere: Array | bool, *masks: list[Array]) -> Array:
-        each = zip([everywhere] * len(tangents), *masks, strict=True)
-        return undefined.taint(
-            tangents, [functools.reduce(jnp.logical_or, m) for m in each], layout.dtype
-        )
+    def taint(flag: Array | bool) -> Array:
+        return undefined.taint(tangents, flag, layout.dtype)
 
-    move, value = _of_solution(penalties, parameters, tangents, model, over)
-    split = undefined.splitting(penalties, parameters, model, over)
-    tilted = undefined.tilting(penalties, parameters, model, over)
-    move += undefined.spread(taint(~model.is_isolated, split), move)
-    value += undefined.spread(taint(~model.has_value, split, tilted), value)
-    failed, always = taint(~model.has_value), taint(True)
+    move, value = _of_solution(lagrangians, parameters, tangents, system, over)
+    rates = (find(lagrangians, parameters, system, over) for find in (undefined.splitting, undefined.tilting))
+    split, tilted = (undefined.taint_unless_cancelled(tangents, each, layout.dtype) for each in rates)
+    failed, always = taint(~system.has_value), taint(True)
+    move += undefined.spread(taint(~system.is_isolated) + split, move)
+    value += undefined.spread(failed + split + tilted, value)
 
     def aux(parameters: Parameters, x: Array) -> list[Array]:
-        return _unbranched(_floats_of_aux, penalties(parameters), x)
+        return _unbranched(_floats_of_aux, lagrangians(parameters), x)
 
     at = parameters, result.x
-    along = _only_if(model.has_value, (tangents, move))
-    changes = iter(_only_if(model.has_value, _pushed(penalties(parameters), aux, at, along)))
+    along = _only_if(system.has_value, (tangents, move))
+    changes = iter(_only_if(system.has_value, _pushed(lagrangians(parameters), aux, at, along)))
 
     def of_aux(like: Array) -> Array | None:
         return next(changes) + undefined.spread(failed, like) if is_inexact(like) else None

@@ -7,36 +7,59 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.penalty import ExactPenalty
-from jaxbfgs._derivatives.state import Model
-from jaxbfgs._numerics.arrays import dot, generic_direction, matmul, max_abs, once_if
+from jaxbfgs._derivatives.lagrangian import Lagrangian
+from jaxbfgs._derivatives.active import Limits
+from jaxbfgs._derivatives.pieces import Pieces
+from jaxbfgs._derivatives.sharpness import is_active
+from jaxbfgs._derivatives.system import OTHERS, System
+from jaxbfgs._numerics.arrays import as_int32, put_row, dot, generic_direction, get_row, matmul, max_abs, once_if, product
 
 Parameters = Sequence[Array]
-Penalties = Callable[[Parameters], ExactPenalty]
+Lagrangians = Callable[[Parameters], Lagrangian]
 Map = Callable[[Callable[[Array], Array], Array], Array]  # a function over the rows of points
 
-# A sum is zero if its terms cancel to this power of the rounding: to 1e-4 in float64.
-_CANCELLED_DIGITS = 0.25
+# A sum is zero if its terms cancel to this share.
+_CANCELLED = 1e-4
 # What stems from the samples' distance changes when that is this many times as long.
 _FURTHER = 4
 
 
-def _nan_unless_zero(tangent: Array) -> Array:
-    """NaN where ``tangent`` is not zero, and the same for a cotangent.
+def _nan_unless_zero(tangent: Any, forward: Callable[[Any], Any] | None = None) -> Any:
+    """NaN where ``tangent`` is not zero, and the same for a cotangent; or ``forward(tangent)``.
 
     A product with NaN would also spoil the derivatives that do not depend on this one.
     """
 
-    def solve(_: Any, tangent: Array) -> Array:
-        return jnp.where(tangent == 0, tangent, jnp.nan)
+    def spoil(tangent: Any) -> Any:
+        return jax.tree.map(lambda each: jnp.where(each == 0, each, jnp.nan), tangent)
 
-    return lax.custom_linear_solve(lambda tangent: tangent, tangent, solve, symmetric=True)
+    return lax.custom_linear_solve(
+        lambda same: same, tangent, lambda _, t: (forward or spoil)(t), lambda _, t: spoil(t)
+    )
 
 
-def taint(tangents: Parameters, masks: Sequence[Any], dtype: Any) -> Array:
-    """A tangent that is NaN if a masked entry of ``tangents`` is not zero, and otherwise zero."""
-    masked = (_nan_unless_zero(jnp.where(m, t, 0)) for t, m in zip(tangents, masks, strict=True))
-    return jnp.stack([jnp.real(jnp.sum(each)).astype(dtype) for each in masked]).sum()
+def _total(arrays: Sequence[Array], dtype: Any) -> Array:
+    return jnp.stack([jnp.real(jnp.sum(each)).astype(dtype) for each in arrays]).sum()
+
+
+def taint(tangents: Parameters, flag: Array | bool, dtype: Any) -> Array:
+    """A tangent that is NaN if ``flag`` is set and any of ``tangents`` is not zero, and otherwise zero."""
+    return _total(_nan_unless_zero([jnp.where(flag, each, 0) for each in tangents]), dtype)
+
+
+def taint_unless_cancelled(tangents: Parameters, slopes: Parameters, dtype: Any) -> Array:
+    """As `taint` where ``slopes`` are not zero, but zero if the changes that they give cancel.
+
+    Only forward mode can see that: reverse mode does not know which parameters move together.
+    """
+
+    def forward(terms: list[Array]) -> list[Array]:
+        size = _total([jnp.abs(each) for each in terms], dtype)
+        cancels = jnp.abs(_total(terms, dtype)) <= _CANCELLED * size
+        return [jnp.where(cancels, jnp.zeros_like(each), jnp.nan) for each in terms]
+
+    terms = [s * jnp.where(s != 0, t, 0) for t, s in zip(tangents, slopes, strict=True)]
+    return _total(_nan_unless_zero(terms, forward), dtype)
 
 
 def spread(tainted: Array, like: Array) -> Array:
@@ -44,8 +67,8 @@ def spread(tainted: Array, like: Array) -> Array:
     return _nan_unless_zero(jnp.broadcast_to(tainted, like.shape).astype(like.dtype))
 
 
-def _masks(needed: Array, find: Callable[[], list[Array]], parameters: Parameters) -> list[Array]:
-    return once_if(needed, lambda _: find(), [jnp.zeros(each.shape, bool) for each in parameters])
+def _rates(needed: Array, find: Callable[[], list[Array]], parameters: Parameters) -> list[Array]:
+    return once_if(needed, lambda _: find(), [jnp.zeros_like(each) for each in parameters])
 
 
 def _generic_pair(like: Array, used: Array) -> Array:
@@ -54,53 +77,85 @@ def _generic_pair(like: Array, used: Array) -> Array:
     return jnp.where(used[None], pair, 0)
 
 
-def splitting(penalties: Penalties, parameters: Parameters, model: Model, over: Map) -> list[Array]:
-    """The entries of the parameters that would part the pieces, where more meet than need to.
+def redundancy(
+    lagrangian: Lagrangian, pieces: Pieces, limits: Limits, level: Array
+) -> tuple[Array, Array]:
+    """More points, and weights for which the gradients of the pieces, of those and of the gaps cancel.
 
-    A combination of samples whose gradients cancel must have no derivative in a parameter either.
+    The weights are a generic mix of all the kinks and limits that hold without an equation. Equalities
+    that repeat others are left out, as a change that parts those leaves no solution at all.
     """
-    pieces, weights, penalty = model.pieces, model.redundancy, penalties(parameters)
-    x, points = pieces.x, jnp.concatenate([pieces.points, pieces.others])
-    limit, first = penalty.eps**_CANCELLED_DIGITS, (jnp.arange(len(points)) == 0).astype(x.dtype)
-    contrasts = _generic_pair(weights, weights != 0)
-    contrasts -= contrasts.sum(1, keepdims=True) * first[None]
+    x, has_kinks = pieces.x, jnp.any(pieces.is_kink)
+    spread = generic_direction(OTHERS * x.size, x.dtype, 1).reshape(OTHERS, x.size)
+    others = x[None] + level * product(jnp.where(pieces.is_kink[None], spread, 0), pieces.basis)
+    others = jnp.where(has_kinks, others, pieces.points[:1])
+    is_extra = (lagrangian.sides != 0) & (pieces.rows < 0) & (limits.lower < limits.upper)
+    generic = generic_direction(OTHERS + is_extra.size, x.dtype, 0)
+    of_gaps = jnp.where(is_extra, generic[OTHERS:] / limits.sizes, 0)
+
+    def add(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        cut = lagrangian.cut_at(x, get_row(others, index))
+        weight, counts = get_row(generic, index), is_active(pieces, cut, level)
+        total = found[1] + jnp.where(counts, weight * (cut.g - pieces.first.g), 0)
+        return put_row(found[0], index, weight, counts), total
+
+    start = jnp.zeros(OTHERS, x.dtype), matmul(of_gaps, limits.normals)
+    mix, total = lax.fori_loop(as_int32(0), as_int32(jnp.where(has_kinks, OTHERS, 0)), add, start)
+    weights, more = pieces.weights(total)
+    weights -= (1 + jnp.sum(mix)) * pieces.weights(0 * x)[0]
+    return others, jnp.concatenate([weights, mix, (of_gaps + more) * limits.sizes])
+
+
+def splitting(lagrangians: Lagrangians, parameters: Parameters, system: System, over: Map) -> list[Array]:
+    """The rate at which each parameter parts the kinks and limits, where more meet than need to.
+
+    A combination of them whose gradients cancel must have no derivative in a parameter either.
+    """
+    pieces, weights, lagrangian = system.pieces, system.redundancy, lagrangians(parameters)
+    x, points = pieces.x, jnp.concatenate([pieces.points, system.others])
+    limit, index = _CANCELLED, lax.iota(jnp.int32, weights.size)
+    first, contrasts = (index == 0).astype(x.dtype), _generic_pair(weights, weights != 0)
+    contrasts -= contrasts[:, : len(points)].sum(1, keepdims=True) * first[None]
     combinations = jnp.stack([weights / max_abs(weights), *contrasts, limit * first])
 
-    def sizes(factor: Array) -> list[Array]:
+    def slopes(factor: Array) -> list[Array]:
+        """Of the combinations, with each tangent plane taken this many times as far from x."""
+
         def sums(parameters: Parameters) -> Array:
-            values = over(
-                lambda z: penalties(parameters).piece(x + factor * (z - x), 0 * x), points
-            )
-            return matmul(combinations, values)
+            lagrangian = lagrangians(parameters)
+            values = over(lambda z: lagrangian.piece_at(x + factor * (z - x), z, 0 * x), points)
+            gaps = lagrangian.gaps(x + (factor + 1) * (points[0] - x), 0 * x) / system.sizes
+            gaps = jnp.where(system.sides != 0, gaps, 0)
+            return matmul(combinations, jnp.concatenate([values, gaps]))
 
-        return penalty.jacobian(sums, parameters)
+        return lagrangian.jacobian(sums, parameters)
 
-    def is_real(sums: Array) -> Array:
-        (near, far), spread = sums[:, 0], jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])
-        stays = (spread[1] < _FURTHER / 2 * spread[0]) & (jnp.abs(far - near) < jnp.abs(near) / 2)
-        return stays & (jnp.abs(near) > limit * (spread[0] + jnp.abs(sums[0, 3])))
+    def real(sums: Array) -> Array:
+        rate, (near, far) = sums[0, 0], jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])
+        is_real = (far < 2 * near) & (jnp.abs(rate) > limit * (near + jnp.abs(sums[0, 3])))
+        return jnp.where(is_real, rate, 0)
 
     def find() -> list[Array]:
-        return list(map(is_real, jax.vmap(sizes)(jnp.array([1, _FURTHER], x.dtype))))
+        return list(map(real, jax.vmap(slopes)(jnp.array([0, _FURTHER], x.dtype))))
 
-    return _masks(model.has_value & (max_abs(weights) > 0), find, parameters)
+    return _rates(system.has_value & (max_abs(weights) > 0), find, parameters)
 
 
-def tilting(penalties: Penalties, parameters: Parameters, model: Model, over: Map) -> list[Array]:
-    """The entries of the parameters that would tilt a flat set of minimizers."""
-    pieces, penalty = model.pieces, penalties(parameters)
-    x, is_flat = pieces.x, ~pieces.is_kink & ~model.is_curved
+def tilting(lagrangians: Lagrangians, parameters: Parameters, system: System, over: Map) -> list[Array]:
+    """The rate at which each parameter tilts a flat set of minimizers."""
+    pieces, lagrangian = system.pieces, lagrangians(parameters)
+    x, is_flat = pieces.x, pieces.is_free & ~system.is_curved
     shares = [_generic_pair(x, rows) for rows in (is_flat, jnp.ones_like(is_flat))]
 
     def slopes(parameters: Parameters) -> Array:
-        gradients = over(lambda z: penalties(parameters).gradient(z, 0 * x), pieces.points)
-        along = matmul(pieces.basis, matmul(model.piece_weights, gradients))
+        gradients = over(lambda z: lagrangians(parameters).gradient(z, 0 * x), pieces.points)
+        along = matmul(pieces.basis, matmul(system.weights, gradients))
         return jnp.stack([dot(each, along) for each in (shares[0][0], *shares[1])])
 
-    def is_real(sums: Array) -> Array:
-        return jnp.abs(sums[0]) > penalty.eps**_CANCELLED_DIGITS * jnp.abs(sums[1:]).sum(0)
+    def real(sums: Array) -> Array:
+        return jnp.where(jnp.abs(sums[0]) > _CANCELLED * jnp.abs(sums[1:]).sum(0), sums[0], 0)
 
     def find() -> list[Array]:
-        return list(map(is_real, penalty.jacobian(slopes, parameters)))
+        return list(map(real, lagrangian.jacobian(slopes, parameters)))
 
-    return _masks(model.has_value & jnp.any(is_flat), find, parameters)
+    return _rates(system.has_value & jnp.any(is_flat), find, parameters)

@@ -53,6 +53,17 @@ _MESSAGES = {
 }
 
 
+class Derivative(enum.IntEnum):
+    """Whether a solution has a derivative, and if not, why."""
+
+    EXISTS = 0
+    DEGENERATE = 1
+    NOT_UNIQUE = 2
+    NO_CURVATURE = 3
+    UNRESOLVED = 4
+    UNCERTIFIED = 5
+
+
 class Iteration(NamedTuple):
     """What a callback gets: the best point so far, and the cost. The fields are as in `Result`."""
 
