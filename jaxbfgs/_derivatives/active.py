@@ -5,6 +5,7 @@ followed to its minimum. That is on another limit, or on a kink, where the gradi
 one more equation. Once the minimum of a line is smooth, so are all directions that are left.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._derivatives.scales import Scales
 from jaxbfgs._numerics.arrays import (
     argmax,
+    as_int32,
     dot,
     generic_direction,
     get_row,
@@ -99,8 +101,9 @@ def depends(limits: Limits, pieces: Pieces, steps: Array) -> Array:
 class _Found(NamedTuple):
     pieces: Pieces
     sides: Array
+    is_tried: Array  # for each entry
     lead: Array
-    going: Array
+    lines: Array  # how many more may be followed
 
 
 def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
@@ -112,10 +115,10 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
         slack = jnp.minimum(*limits.slacks(found.pieces.x))
         waits = ((found.sides != 0) | (slack < 0)) & ~depends(limits, found.pieces, steps)
         order = jnp.where(is_equality, jnp.inf, -slack / limits.sizes)
-        return jnp.where(waits & (found.pieces.rows < 0), order, -jnp.inf)
+        return jnp.where(waits & ~found.is_tried, order, -jnp.inf)
 
     def add(carry: tuple[_Found, Array]) -> tuple[_Found, Array]:
-        (old, sides, lead, going), index = carry[0], argmax(carry[1])
+        (old, sides, is_tried, lead, lines), index = carry[0], argmax(carry[1])
         below, above = limits.slacks(old.x)
         nearer = jnp.where(below < above, -1, 1).astype(sides.dtype)
         own = get_row(limits.normals, index) / get_row(limits.sizes, index)
@@ -135,14 +138,18 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
             # Only a round that moves finds a limit after a kink.
             moved=jnp.maximum(old.moved, jnp.where(jnp.any(old.is_kink), search.level, 0) + jnp.abs(gap)),
         )
-        found = _Found(new, jnp.where(is_part, nearer, sides), lead - dot(own, lead) * row, going)
+        taken = new, jnp.where(is_part, nearer, sides), lead - dot(own, lead) * row
+        # A limit that only a singular bound would reach is not active.
+        empties = jnp.any(gap * row / search.scales.away > 1 - _INSIDE) & ~get_row(is_equality, index)
+        new, sides, lead = select(empties, (old, jnp.where(is_part, 0, sides), lead), taken)
+        found = _Found(new, sides, is_tried | is_part, lead, lines)
         return found, ranks(found)
 
     return lax.while_loop(lambda c: jnp.max(c[1]) > -jnp.inf, add, (found, ranks(found)))[0]
 
 
 def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _Found) -> _Found:
-    (pieces, sides, lead, _), level = found, search.level
+    (pieces, sides, is_tried, lead, lines), level = found, search.level
     n, leads = lead.size, max_abs(lead) > 0
     generic = generic_direction(n, lead.dtype, search.seed * n + pieces.rank)
     d = jnp.where(leads, lead, _free_direction(pieces, search, generic))
@@ -154,7 +161,7 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
     room, slopes = longest, limits.slopes(d, search.scales.steps)
     if sides.size:
         slack = jnp.maximum(jnp.where(slopes < 0, *limits.slacks(pieces.x)), 0)
-        rooms = jnp.where((slopes != 0) & (pieces.rows < 0), slack / jnp.abs(slopes), jnp.inf)
+        rooms = jnp.where((slopes != 0) & ~is_tried, slack / jnp.abs(slopes), jnp.inf)
         room = jnp.minimum(room, jnp.min(rooms))
     start = Point(through, height(cut, through), cut.g)
     t, cut, is_blocked = downhill(lagrangian, start, d, room, level, search.flat)
@@ -170,7 +177,7 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
     anew = (there.moved > level / STILL) | ~jnp.any(pieces.is_kink)
     going = is_kink | leads | is_blocked & (room < longest)
     pieces = select(is_kink, there.with_kink(chord, d, anew), select(going, there, pieces))
-    return _Found(pieces, sides, jnp.zeros_like(lead), going)
+    return _Found(pieces, sides, is_tried, jnp.zeros_like(lead), jnp.where(going, lines - 1, 0))
 
 
 # The equations hold if they are missed by less than the level over this.
@@ -197,10 +204,12 @@ def find(lagrangian: Lagrangian, x: Array, search: Search) -> tuple[Pieces, Arra
 
     def look(found: _Found) -> _Found:
         found = _with_limits(limits, search, found) if values.size else found
-        line = lambda found: _along_line(lagrangian, limits, search, found)  # noqa: E731
-        return once_if(found.pieces.rank < n, line, found._replace(going=jnp.asarray(False)))
+        is_open = found.pieces.rank < n
+        line = functools.partial(_along_line, lagrangian, limits, search)
+        return once_if(is_open, line, found._replace(lines=jnp.where(is_open, found.lines, 0)))
 
     sides = jnp.where(is_open, 0, lagrangian.sides)
-    start = _Found(Pieces.none(x, steps, first, values.size), sides, search.lead, jnp.asarray(True))
-    pieces, sides, *_ = lax.while_loop(lambda found: found.going, look, start)
+    pieces, untried = Pieces.none(x, steps, first, values.size), jnp.zeros(values.size, bool)
+    start = _Found(pieces, sides, untried, search.lead, as_int32(2 * n + 2))
+    pieces, sides, *_ = lax.while_loop(lambda found: found.lines > 0, look, start)
     return pieces, sides, limits

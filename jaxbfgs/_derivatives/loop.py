@@ -139,7 +139,7 @@ def _round(problem: Problem, state: State) -> State:
     # Beside a cone's apex a miss turns the gradients, so a small one is mended once more.
     missed = jnp.minimum(jnp.maximum(pieces.moved, state.moved), active.STILL**2 * pieces.moved)
     is_still = (missed <= level / active.STILL) & ~is_violated
-    onto = _placed(lagrangian, here.moved(x, pieces.x - x, 0.0, lagrangian.eps))
+    onto = here.moved(x, pieces.x - x, 0.0, lagrangian.eps)
     state = state._replace(
         status=as_int32(jnp.where((state.rounds < _ROUNDS) & is_finite(onto), PAUSED, 0)),
         system=state.system.at(lagrangian, onto),
@@ -156,14 +156,6 @@ def _round(problem: Problem, state: State) -> State:
 def _dbg(*a):
     import os, jax
     if os.environ.get("DBG"): jax.debug.print(*a)
-
-
-def _placed(lagrangian: Lagrangian, x: Array) -> Array:
-    """Within the bounds, and exactly on those that are held."""
-    if lagrangian.problem.box is None:
-        return x
-    held = lagrangian.sides[: x.size] != 0
-    return jnp.where(held, lagrangian.targets[: x.size], lagrangian.problem.inside(x))
 
 
 def _newton(
@@ -228,7 +220,7 @@ def _newton(
         kept = solved._replace(sides=jnp.where(is_left, 0, solved.sides), multipliers=multipliers)
         onto = jnp.where(leads, x + _RELEASE * search.level * lead, stepped)
         return state._replace(
-            system=state.system.at(kept, _placed(kept, onto)),
+            system=state.system.at(kept, onto),
             reach=jnp.where(leads, state.gap, jnp.minimum(bend.decrement**2, state.gap)),
             lead=lead,
             decrement=jnp.where(leads, _LONGEST_NEWTON, _NEWTON_RATE * jnp.maximum(bend.decrement, tolerance)),
