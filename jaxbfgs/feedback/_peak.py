@@ -4,6 +4,9 @@ A level is crossed at the frequencies that are imaginary eigenvalues of a Hamilt
 Balakrishnan; Bruinsma and Steinbuch). The search climbs to a local peak, and then asks whether the
 level just above it is crossed anywhere. Rounding moves eigenvalues off the axis, so all that are
 anywhere near it count, and the gain itself is evaluated between them: one too many costs only time.
+
+In a loop with high gains, whose response is nearly flat, the eigenvalues can lose every digit. They
+then no longer lie in mirrored pairs, and the search ends with a sweep that uses only the response.
 """
 
 from typing import NamedTuple
@@ -18,6 +21,11 @@ _NEAR_AXIS = 0.01
 _SHIFT = 1.2837
 # The secant steps of one climb. What they leave is found by the next level.
 _CLIMB_STEPS = 12
+# The eigenvalues are trusted if each is this near the mirror image of one, relative to its size.
+_MIRRORED = 1e-4
+# A sweep takes steps of this share of the distance to the nearest pole, up to this multiple of the
+# fastest pole.
+_SWEEP_STEP, _SWEEP_END = 1 / 3, 32
 # Each level is above the last peak, so this bounds only a search through rounding errors.
 _LEVELS = 50
 
@@ -80,15 +88,9 @@ def _choose(flag: Array, chosen: Response, other: Response) -> Response:
     return Response(*(jnp.where(flag, a, b) for a, b in zip(chosen, other, strict=True)))
 
 
-def _highest(system: System, frequencies: Array, best: Response) -> Response:
-    """The highest of ``best`` and the responses at those ``frequencies`` that are finite."""
-    frequencies = jnp.sort(frequencies)
-
-    def try_next(index: Array, best: Response) -> Response:
-        response = response_at(system, frequencies[index])
-        return _choose(response.gain > best.gain, response, best)
-
-    return lax.fori_loop(0, jnp.sum(frequencies < jnp.inf), try_next, best)
+def _reach(poles: Array, frequency: Array) -> Array:
+    """The distance to the nearest pole, within which the gain has no surprises."""
+    return jnp.min(jnp.hypot(poles.real, poles.imag - frequency))
 
 
 def _climb(system: System, poles: Array, start: Response) -> Response:
@@ -96,13 +98,9 @@ def _climb(system: System, poles: Array, start: Response) -> Response:
     eps = jnp.finfo(start.gain.dtype).eps
     Carry = tuple[Response, Array, Array]
 
-    def reach(response: Response) -> Array:
-        """The distance to the nearest pole, within which the gain has no surprises."""
-        return jnp.min(jnp.hypot(poles.real, poles.imag - response.frequency))
-
     def climbing(carry: Carry) -> Array:
         best, step, count = carry
-        resolved = eps**0.75 * reach(best) + eps * best.frequency
+        resolved = eps**0.75 * _reach(poles, best.frequency) + eps * best.frequency
         return (jnp.abs(step) > resolved) & (count < _CLIMB_STEPS)
 
     def secant(carry: Carry) -> Carry:
@@ -114,12 +112,41 @@ def _climb(system: System, poles: Array, start: Response) -> Response:
         level = (new.gain > last.gain * (1 - eps**0.75)) & (jnp.abs(after) < jnp.abs(before))
         is_better = (new.gain > last.gain) | level
         best, slope = _choose(is_better, new, last), jnp.where(is_better, after, before)
-        longest = jnp.where(is_better, reach(best), jnp.abs(step) / 2)
+        longest = jnp.where(is_better, _reach(poles, best.frequency), jnp.abs(step) / 2)
         step = jnp.where(curvature > 0, slope / curvature, jnp.sign(slope) * longest)
         return best, jnp.clip(step, -longest, longest), count + 1
 
-    first = jnp.where(start.slope == 0, 0, jnp.sign(start.slope) * reach(start) / 8)
+    first = jnp.sign(start.slope) * _reach(poles, start.frequency) / 8
+    first = jnp.where(start.slope == 0, 0, first)
     return lax.while_loop(climbing, secant, (start, first, jnp.int32(0)))[0]
+
+
+def _highest(
+    system: System, poles: Array, frequencies: Array, sweeps: Array, best: Response, level: Array
+) -> Response:
+    """The highest of ``best`` and the responses at those ``frequencies`` that are finite.
+
+    It is climbed if it is above ``level``. One that ``sweeps`` takes all frequencies in small steps
+    instead, and climbs each peak that might be the highest.
+    """
+    frequencies, end = jnp.sort(frequencies), _SWEEP_END * jnp.max(jnp.abs(poles))
+    count = jnp.sum(frequencies < jnp.inf, dtype=jnp.int32)
+    Carry = tuple[Array, Array, Array, Array, Response]
+
+    def try_next(carry: Carry) -> Carry:
+        _, index, last, rose, best = carry
+        step = jnp.maximum(_SWEEP_STEP * _reach(poles, last), 4 * jnp.finfo(last.dtype).eps * last)
+        new = response_at(system, jnp.where(sweeps, last + step, frequencies[index]))
+        best, rises = _choose(new.gain > best.gain, new, best), new.slope > 0
+        going = jnp.where(sweeps, new.frequency < end, index + 1 < count)
+        is_past_peak = rose & ~rises & (new.gain - 2 * step * new.slope > best.gain)
+        climbs = jnp.where(sweeps, is_past_peak | rises & ~going, ~going & (best.gain > level))
+        start = _choose(sweeps, new, best)
+        top = lax.cond(climbs, lambda: _climb(system, poles, start), lambda: best)
+        return going, index + 1, new.frequency, rises, _choose(sweeps & ~(top.gain > best.gain), best, top)
+
+    start = sweeps | (count > 0), jnp.int32(0), jnp.zeros_like(level), jnp.asarray(True), best
+    return lax.while_loop(lambda carry: carry[0], try_next, start)[-1]
 
 
 def _crossings(system: System, level: Array, shift: Array) -> Array:
@@ -144,8 +171,11 @@ def _crossings(system: System, level: Array, shift: Array) -> Array:
     return _complex(shift) + 1 / jnp.linalg.eigvals(inverse)
 
 
-def _between_crossings(system: System, poles: Array, level: Array) -> Array:
-    """A frequency inside each interval on which the gain exceeds ``level``; the rest are infinite."""
+def _between_crossings(system: System, poles: Array, level: Array) -> tuple[Array, Array]:
+    """A frequency inside each interval on which the gain exceeds ``level``; the rest are infinite.
+
+    Also returns whether rounding may have hidden such an interval.
+    """
     shift = _SHIFT * jnp.sqrt(jnp.min(jnp.abs(poles))) * jnp.sqrt(jnp.max(jnp.abs(poles)))
     values = _crossings(system, level, shift)
     rounding = jnp.finfo(shift.dtype).eps ** 0.5 * shift
@@ -154,7 +184,12 @@ def _between_crossings(system: System, poles: Array, level: Array) -> Array:
     # A crossing beside zero or beside infinity may have left the axis altogether.
     last = jnp.max(jnp.where(near, values.imag, 0))
     outer = jnp.stack([ends[0] / 2, jnp.where(last > 0, 2 * last, jnp.inf)])
-    return jnp.concatenate([jnp.sqrt(ends[:-1]) * jnp.sqrt(ends[1:]), outer])
+    asymmetry = jnp.min(jnp.abs(values[:, None] + values.conj()[None]), axis=1)
+    # Far beyond the poles the response is that of D, and its eigenvalues are always uncertain.
+    matters = jnp.abs(values) < _SWEEP_END * jnp.max(jnp.abs(poles))
+    size = jnp.maximum(jnp.abs(values), jnp.min(jnp.abs(poles)))
+    in_doubt = jnp.any(matters & (asymmetry > _MIRRORED * size) | jnp.isnan(values))
+    return jnp.concatenate([jnp.sqrt(ends[:-1]) * jnp.sqrt(ends[1:]), outer]), in_doubt
 
 
 def peak(system: System, poles: Array) -> Response:
@@ -164,20 +199,21 @@ def peak(system: System, poles: Array) -> Response:
     # Resonances are tried first, as one may be narrower than the error of a crossing.
     guesses = jnp.sort(jnp.where(poles.imag > 0, poles.imag, jnp.inf))[:-1]
     guesses = jnp.append(guesses, jnp.min(jnp.abs(poles)) * jnp.arange(2, dtype=guesses.dtype))
-    Carry = tuple[Response, Array, Array, Array]
+    Carry = tuple[Response, Array, Array, Array, Array, Array]
 
     def next_level(carry: Carry) -> Carry:
-        best, frequencies, level, count = carry
-        found = _highest(system, frequencies, best)
+        best, frequencies, in_doubt, sweeps, level, count = carry
+        top = _highest(system, poles, frequencies, sweeps, best, level)
 
         def rise() -> Carry:
-            top = _climb(system, poles, found)
             above = top.gain * (1 + precision.eps**0.75)
             above = jnp.where(above > 0, above, precision.tiny**0.25)
-            return top, _between_crossings(system, poles, above), above, count + 1
+            return top, *_between_crossings(system, poles, above), no, above, count + 1
 
-        done = found, frequencies, level, jnp.int32(_LEVELS)
-        return lax.cond(found.gain > level, rise, lambda: done)
+        left = jnp.where(in_doubt & ~sweeps, count, jnp.int32(_LEVELS))
+        ending = top, frequencies, in_doubt, ~no, level, left
+        return lax.cond((top.gain > level) & ~sweeps, rise, lambda: ending)
 
-    start = direct, guesses, -jnp.ones_like(direct.gain), jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[3] < _LEVELS, next_level, start)[0]
+    no = jnp.asarray(False)
+    start = direct, guesses, no, no, -jnp.ones_like(direct.gain), jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[-1] < _LEVELS, next_level, start)[0]
