@@ -10,7 +10,7 @@ from jaxbfgs._api.line_search import LineSearchResult, line_search
 from jaxbfgs._api.minimize import minimize, minimize_batch
 from jaxbfgs._api.separate import separate, separate_batch
 from jaxbfgs._api.trials import random_trials, trial_inputs
-from jaxbfgs._batch.disk import set_cache
+from jaxbfgs._batch.disk import cache_objectives, set_cache
 from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.history import History, Record
 from jaxbfgs._driver.result import Active, Result, Status
@@ -87,6 +87,7 @@ __all__ = [
     "scipy_method",
     "separate",
     "separate_batch",
+    "cache_objectives",
     "set_cache",
     "sets",
     "trial_inputs",

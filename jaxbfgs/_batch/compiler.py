@@ -37,11 +37,11 @@ def compile_lowered(lowered: Any, options: dict[str, Any], required: Any = None)
                 return lowered.compile(options | (required or {}))
         return lowered.compile(required)
 
-    if not disk.keeps_all.is_set():
+    if not disk.keeps_all.get():
         return build()
     types = jax.tree.leaves((lowered.in_avals, lowered.out_info))
     key = repr((options, required, types, lowered.as_text()))
-    # This is the command. Python sees Ctrl-C only between calls, so it waits while another compiles.
+    # Python sees Ctrl-C only between calls, so it waits while another thread compiles.
     return disk.stored(key, lambda: ThreadPoolExecutor(1).submit(build).result(), lowered)
 
 

@@ -5,6 +5,7 @@ is run as code, so it counts only if it belongs to this user and no other can wr
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import logging
@@ -14,7 +15,6 @@ import platform
 import re
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -26,8 +26,27 @@ LIMIT = 2**28  # in bytes: the parts of about a hundred sizes
 _FORMAT = 1
 _OURS = re.compile(r"[0-9a-f]{64}\.jaxbfgs(\.\w+)?")  # with a suffix while it is being written
 _chosen: list[Path | None] = []
-# Set by the command, which starts a process for each run: then programs with an objective are kept too.
-keeps_all = threading.Event()
+# Whether programs with an objective are kept too, as they always are for the command.
+keeps_all = contextvars.ContextVar("keeps_all", default=False)
+
+
+@contextlib.contextmanager
+def cache_objectives(wanted: bool = True) -> Iterator[None]:
+    """Within this context, an eager batch also keeps on disk the stages that hold its objective.
+
+    A later process then traces the objective, but does not compile it. The key is the whole text of
+    the program, so an objective that was edited is compiled anew.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxbfgs
+        >>> with jaxbfgs.cache_objectives():
+        ...     results = jaxbfgs.minimize_batch(lambda x: jnp.abs(x - 2).sum(), jnp.eye(2))
+    """
+    token = keeps_all.set(wanted)
+    try:
+        yield
+    finally:
+        keeps_all.reset(token)
 
 
 def set_cache(folder: str | os.PathLike[str] | None) -> None:

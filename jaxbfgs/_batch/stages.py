@@ -39,9 +39,11 @@ def inherited_settings() -> Callable[[], contextlib.ExitStack]:
     """A context that gives another thread those settings of this one that our own code reads."""
     settings = jax.enable_x64, jax.threefry_partitionable, jax.default_device
     values = [setting.value for setting in settings]  # type: ignore[attr-defined]
+    keeps_all = disk.keeps_all.get()
 
     def context() -> contextlib.ExitStack:
         stack = contextlib.ExitStack()
+        stack.enter_context(disk.cache_objectives(keeps_all))
         for setting, value in zip(settings, values, strict=True):
             stack.enter_context(setting(value))  # type: ignore[operator]
         return stack

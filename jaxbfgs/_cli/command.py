@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _use_cache(wanted: bool) -> None:
     """Keep all compiled programs in our cache, or none in ours or in JAX's."""
-    disk.keeps_all.set()
+    disk.keeps_all.set(True)
     if not wanted:
         disk.set_cache(None)
         jax.config.update("jax_enable_compilation_cache", False)

@@ -147,7 +147,9 @@ class ConstrainedDriver(Driver):
             each._replace(kept=(*each.kept, *_OWN)) for each in super().bulk(run)
         )
         return [
-            *(each._replace(used=(*each.used, Phase.ADVANCE)) for each in (method, samples)),
+            method._replace(used=(*method.used, Phase.ADVANCE)),
+            # The certificate's multipliers come from those of the samples that it combines.
+            samples._replace(used=(*samples.used, Phase.ADVANCE, Phase.COMBINE)),
             *others,
         ]
 

@@ -140,15 +140,18 @@ def _round(problem: Problem, state: State) -> State:
     missed = jnp.minimum(jnp.maximum(pieces.moved, state.moved), active.STILL**2 * pieces.moved)
     is_still = (missed <= level / active.STILL) & ~is_violated
     onto = here.moved(x, pieces.x - x, 0.0, lagrangian.eps)
+    # The kinks of a constraint show only once it has a multiplier.
+    rough = lagrangian.unit * jnp.nan_to_num(pieces.weights(pieces.first.g)[1])
+    multipliers = jnp.where(lagrangian.multipliers == 0, rough, lagrangian.multipliers)
     state = state._replace(
         status=as_int32(jnp.where((state.rounds < _ROUNDS) & is_finite(onto), PAUSED, 0)),
-        system=state.system.at(lagrangian, onto),
+        system=state.system.at(lagrangian._replace(multipliers=multipliers), onto),
         rounds=state.rounds + 1,
         moved=pieces.moved,
         reach=jnp.minimum(8 * pieces.moved, state.gap),
         lead=jnp.zeros_like(x),
     )
-    _dbg("round {} rank {} kinks {} moved/level {} viol {} sing {} x {}", state.rounds, pieces.rank, pieces.is_kink.sum(), pieces.moved / level, is_violated, here.is_singular.sum(), onto)
+    _dbg("round {} rank {} kinks {} moved/level {} viol {} sing {} mu {} {}", state.rounds, pieces.rank, pieces.is_kink.sum(), pieces.moved / level, is_violated, here.is_singular.sum(), lagrangian.multipliers[-2:], sides[-2:])
     # The Hessian costs most, and can wait while x is only being moved onto the equations.
     return lax.cond(is_still, lambda: _newton(lagrangian, state, search, pieces, limits), lambda: state)
 
@@ -222,6 +225,7 @@ def _newton(
         return state._replace(
             system=state.system.at(kept, onto),
             reach=jnp.where(leads, state.gap, jnp.minimum(bend.decrement**2, state.gap)),
+            moved=state.gap,
             lead=lead,
             decrement=jnp.where(leads, _LONGEST_NEWTON, _NEWTON_RATE * jnp.maximum(bend.decrement, tolerance)),
             largest=bend.largest,

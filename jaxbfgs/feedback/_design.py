@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbfgs import cache_objectives
 from jaxbfgs.feedback import _plant
 from jaxbfgs.feedback._loops import Loops
 from jaxbfgs.feedback._result import Design
@@ -83,10 +84,11 @@ def design(
     maxiter = 500 + 100 * int(structure.free.sum()) if maxiter is None else maxiter
     check_count("maxiter", maxiter, 0)
     key = _as_key(key)
-    with jax.enable_x64(True):
+    # The objective is our own, with the plants as its data, so it is cached for their shapes too.
+    with jax.enable_x64(True), cache_objectives():
         loops = Loops(plants, structure)
-        best, status, norms = search(loops, loops.starts(key, starts), maxiter, progress)
-        gain, (norm, abscissa) = loops.gain(best), loops.measure(best)
+        best, norm, status, norms = search(loops, loops.starts(key, starts), maxiter, progress)
+    gain, abscissa = loops.gain(best), loops.stability(best)[1]
     controller = _plant.unpacked(gain, order)
     if _plant.is_from_control(given[0]):
         controller = _plant.for_control(controller)

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxbfgs import Bounds
 from jaxbfgs.feedback import _starts
-from jaxbfgs.feedback._measures import hinf_norm
 from jaxbfgs.feedback._plant import Plant, closed_loop, with_states
 from jaxbfgs.feedback._structure import Structure
 
@@ -69,17 +68,16 @@ class Loops:
         gain = _through(np.tensordot(x, self.model.basis, 1), -self.shift)
         return np.clip(gain, -self.structure.largest, self.structure.largest)
 
-    def measure(self, x: np.ndarray) -> tuple[float, float]:
-        """The worst norm and abscissa of `gain`. The norm is infinite unless all is surely stable."""
-        loops = [closed_loop(plant.matrices(), jnp.asarray(self.gain(x))) for plant in self.plants]
-        if not all(np.isfinite(A).all() for A, *_ in loops):
-            return np.inf, np.inf
-        poles = np.concatenate([np.linalg.eigvals(A) for A, *_ in loops])
-        abscissa = float(poles.real.max())
-        if abscissa >= -_POLE_ROUNDINGS * np.finfo(float).eps * np.abs(poles).max():
-            return np.inf, abscissa
-        return max(float(hinf_norm(*loop)) for loop in loops), abscissa
+    def as_returned(self, x: np.ndarray) -> np.ndarray:
+        """The unknowns that act as `gain` does, with its rounding."""
+        return (_through(self.gain(x), self.shift) / self.scales.units)[self.structure.free]
 
-    def norms(self, points: np.ndarray) -> np.ndarray:
-        """That of `measure`, for each row."""
-        return np.array([self.measure(x)[0] for x in points])
+    def stability(self, x: np.ndarray) -> tuple[bool, float]:
+        """Whether every loop with `gain` is surely stable, and the worst abscissa."""
+        gain = self.gain(x)
+        loops = [p.A + p.B2 @ _through(gain, p.D22) @ p.C2 for p in self.plants]
+        if not all(np.isfinite(A).all() for A in loops):
+            return False, np.inf
+        poles = np.concatenate([np.linalg.eigvals(A) for A in loops])
+        abscissa = float(poles.real.max())
+        return abscissa < -_POLE_ROUNDINGS * np.finfo(float).eps * np.abs(poles).max(), abscissa

@@ -1,7 +1,7 @@
 """The search for a controller: stabilize each start, lower the norms, and examine the best."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,8 +42,6 @@ class _Goal(NamedTuple):
     reference: float = 1.0  # a norm to measure against
 
 
-Solve = Callable[..., Any]  # (starts, goal, the share of the iterations) -> a batch's result
-
 
 def _worst(values: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, values)
@@ -57,28 +55,67 @@ def _excess(ratio: Array) -> Array:
     return jnp.maximum(jnp.log(ratio), 0)
 
 
-def _cost(x: Array, model: Model, goal: _Goal) -> Array:
+@jax.jit  # so that it is traced once for all calls
+def _cost(x: Array, model: Model, goal: _Goal) -> tuple[Array, Array]:
+    """And the norm, unless the goal is only to stabilize."""
     loops = model.at(x)
     abscissa = _worst(spectral_abscissa(A) for A, *_ in loops) / model.rate
 
-    def performance() -> Array:
-        norm = _worst(hinf_norm(*loop) for loop in loops) / goal.reference
-        return jnp.log(norm + _ZERO / 2) + _excess(_MARGIN / jnp.abs(abscissa))
+    def performance() -> tuple[Array, Array]:
+        norm = _worst(hinf_norm(*loop) for loop in loops)
+        return jnp.log(norm / goal.reference + _ZERO / 2) + _excess(_MARGIN / jnp.abs(abscissa)), norm
 
     # No norm falls faster than the gains to the power of the number of states.
     steepest = max(len(A) for A, *_ in loops) + 1
     gains = goal.price * _excess(_size(x) / _LARGE) + steepest * _excess(_size(x) / _LARGEST)
-    return lax.cond(goal.stabilizes, lambda: abscissa, performance) + gains
+    cost, norm = lax.cond(goal.stabilizes, lambda: (abscissa, abscissa + jnp.inf), performance)
+    return cost + gains, norm
 
 
-def _examine(loops: Loops, solve: Solve, x: np.ndarray, goal: _Goal) -> tuple[Any, DesignStatus]:
+class _Solver(NamedTuple):
+    """One compiled batch, which serves every goal, and measures too."""
+
+    loops: Loops
+    maxiter: int
+    progress: bool | None
+
+    def solve(self, points: np.ndarray, goal: _Goal, parts: int, maxfev: int | None = None) -> Any:
+        """With one in so many ``parts`` of the iterations."""
+        found = minimize_batch(
+            _cost,
+            points,
+            (self.loops.model, jax.tree.map(np.asarray, goal)),
+            has_aux=True,
+            bounds=self.loops.bounds,
+            f_target=-_STABLE if goal.stabilizes else np.log(_ZERO),
+            tol=_TOL,
+            maxiter=-(-self.maxiter // parts),
+            maxfev=maxfev,
+            progress=False if maxfev else self.progress,
+        )
+        return jax.device_get(found)
+
+    def is_unstable(self, points: np.ndarray) -> np.ndarray:
+        """For each row, unless all its loops are surely stable."""
+        return ~np.array([self.loops.stability(x)[0] for x in points])
+
+    def norms(self, points: np.ndarray) -> np.ndarray:
+        """The worst norm for the gain of each row, computed anew; infinite if it `is_unstable`."""
+        norms, stable = np.full(len(points), np.inf), ~self.is_unstable(points)
+        if stable.any():
+            exact = np.array([self.loops.as_returned(x) for x in points[stable]])
+            norms[stable] = self.solve(exact, _Goal(False), 1, maxfev=1).aux
+        return norms
+
+
+def _examine(solver: _Solver, x: np.ndarray, goal: _Goal) -> tuple[Any, DesignStatus]:
     """Go on from the best point with gains that cost nothing, to see where that leads."""
-    free = solve(x[None], goal._replace(price=0.0), 1)
-    norm, abscissa = loops.measure(free.x[0])
+    loops, free = solver.loops, solver.solve(x[None], goal._replace(price=0.0), 1)
+    is_stable, abscissa = loops.stability(free.x[0])
     before, size = float(_size(x)), float(_size(free.x[0]))
     if size > min(_ALIKE * max(before, _LARGE), _LARGEST / _ALIKE):
         return x, DesignStatus.GAINS_GROWING
-    if norm == np.inf:
+    if not is_stable:
         return x, DesignStatus.UNCERTIFIED
     if size > _LARGE and not free.success[0] and free.nit[0] > 0:  # the way out is a slow one
         return free.x[0], DesignStatus.GAINS_GROWING
@@ -89,40 +126,27 @@ def _examine(loops: Loops, solve: Solve, x: np.ndarray, goal: _Goal) -> tuple[An
 
 def search(
     loops: Loops, points: np.ndarray, maxiter: int, progress: bool | None
-) -> tuple[np.ndarray, DesignStatus, np.ndarray]:
-    """From these starts: the best point, how it ended, and the norm that each start came to."""
-
-    def solve(points: np.ndarray, goal: _Goal, parts: int) -> Any:
-        found = minimize_batch(
-            _cost,
-            points,
-            (loops.model, jax.tree.map(np.asarray, goal)),
-            bounds=loops.bounds,
-            f_target=-_STABLE if goal.stabilizes else np.log(_ZERO),
-            tol=_TOL,
-            maxiter=-(-maxiter // parts),
-            progress=progress,
-        )
-        return jax.device_get(found)
-
-    norms = loops.norms(points)
-    if (unstable := norms == np.inf).any():
-        points[unstable] = solve(points[unstable], _Goal(True), 1).x
-        norms[unstable] = loops.norms(points[unstable])
+) -> tuple[np.ndarray, float, DesignStatus, np.ndarray]:
+    """From these starts: the best point, its norm, how it ended, and the norm that each start came to."""
+    solver = _Solver(loops, maxiter, progress)
+    if (unstable := solver.is_unstable(points)).any():
+        points[unstable] = solver.solve(points[unstable], _Goal(True), 1).x
+    norms = solver.norms(points)
     if norms.min() == np.inf:
-        return min(points, key=lambda x: loops.measure(x)[1]), DesignStatus.UNSTABLE, norms
+        return min(points, key=lambda x: loops.stability(x)[1]), np.inf, DesignStatus.UNSTABLE, norms
     first, goal = points[np.argmin(norms)].copy(), _Goal(False, _GAIN_PRICE, float(norms.min()))
     if goal.reference == 0:
-        return first, DesignStatus.CERTIFIED, norms
+        return first, 0.0, DesignStatus.CERTIFIED, norms
 
     leaders = np.flatnonzero(norms < np.inf)
     for parts in (_SCREENING, 1):
-        found = solve(points[leaders], goal, parts)
-        points[leaders], norms[leaders] = found.x, loops.norms(found.x)
+        found = solver.solve(points[leaders], goal, parts)
+        points[leaders] = found.x
+        norms[leaders] = np.where(solver.is_unstable(found.x), np.inf, found.aux)
         ranks = np.argsort(np.where(norms[leaders] < np.inf, found.fun, np.inf), kind="stable")
         leaders = leaders[ranks[: -(-len(points) // _LEADERS)]]
-    best, status = _examine(loops, solve, points[leaders[0]], goal)
-    if loops.measure(best)[0] > goal.reference:  # a penalty must not leave a start worse off
-        best = first
+    best, status = _examine(solver, points[leaders[0]], goal)
+    if (norm := float(solver.norms(best[None])[0])) > goal.reference:
+        best, norm = first, goal.reference  # a penalty must not leave a start worse off
         status = DesignStatus.UNCERTIFIED if status == DesignStatus.CERTIFIED else status
-    return best, status, norms
+    return best, norm, status, norms
