@@ -13,7 +13,7 @@ from jaxbfgs._api.trials import random_trials, trial_inputs
 from jaxbfgs._batch.disk import cache_objectives, set_cache
 from jaxbfgs._constraints.forms import Bounds, Constraint
 from jaxbfgs._driver.history import History, Record
-from jaxbfgs._driver.result import Active, Result, Status
+from jaxbfgs._driver.result import Active, Derivative, Result, Status
 from jaxbfgs._methods.baselines import Newton, SteepestDescent
 from jaxbfgs._methods.bfgs import BFGS, DFP, Broyden
 from jaxbfgs._methods.bundle import Bundle
@@ -68,6 +68,7 @@ __all__ = [
     "SeparationStatus",
     "Shor",
     "Status",
+    "Derivative",
     "SteepestDescent",
     "WeakWolfe",
     "analysis",

@@ -16,7 +16,7 @@ from jaxbfgs._batch.program import Drawn, Job, PerTrial
 from jaxbfgs._batch.run import run_many
 from jaxbfgs._batch.selection import blank_for, checked_index, where_trials
 from jaxbfgs._derivatives.rule import differentiable
-from jaxbfgs._driver.result import Result, Status, with_points
+from jaxbfgs._driver.result import Derivative, Result, Status, with_points
 from jaxbfgs._numerics.arrays import get_row
 from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._numerics.records import pytree_dataclass
@@ -64,12 +64,14 @@ def drawn(draw: Any, numbers: Any, first: int | None = None) -> list[Array]:
 
 def _unsolved(results: Result, mask: Any, status: Status, x: Any) -> Result:
     """``results`` with this status and this point for the trials of ``mask``."""
+    found = results.derivative
     return dataclasses.replace(
         results,
         x=where_trials(mask, x, results.x),
         status=where_trials(mask, status, results.status),
         success=where_trials(mask, False, results.success),
         violation=vars(results)["violation"],
+        derivative=None if found is None else where_trials(mask, Derivative.UNSOLVED, found),
     )
 
 
@@ -115,4 +117,4 @@ def solve_batch(
         with keeping_results(stopped):
             return run(job, draw, options["progress"])
 
-    return returned(differentiable(job, solve, run, count, draw), job, draw)
+    return returned(differentiable(job, solve, run, count, draw, examine=options["examine"]), job, draw)

@@ -31,6 +31,7 @@ def minimize(
     callback: Callable[[Iteration], Any] | None = None,
     progress: bool | None = None,
     log: bool | Callable[[str], Any] = False,
+    examine: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """Minimize ``fun(x, *args)``, smooth or not, from ``x0``.
@@ -47,6 +48,7 @@ def minimize(
         progress: whether to show a bar of iterations; by default, on a terminal after a second.
         log: whether to print a line for each iteration and each decision of the solver; or a
             function that takes each line. Not under ``jit`` or ``vmap``.
+        examine: whether to say in ``result.derivative`` if the solution has a derivative.
         **options: see `Options`.
 
     Returns:
@@ -87,7 +89,7 @@ def minimize(
             )
         return run_one(job)
 
-    return with_points(differentiable(job, solve, run_one), layout)  # type: ignore[no-any-return]
+    return with_points(differentiable(job, solve, run_one, examine=examine), layout)  # type: ignore[no-any-return]
 
 
 @takes_options

@@ -109,6 +109,10 @@ class BatchOptions(Options, Scheduling, total=False):
             "whether to return each trial's n x n matrix; by default, if ``warm_start`` has one.",
         ),
     ]
+    examine: Annotated[
+        bool,
+        Option(False, "whether to say in ``result.derivative`` if each solution has a derivative."),
+    ]
     only: Annotated[
         Any,
         Option(

@@ -89,7 +89,7 @@ def confirm(
     the former kept one from being tried.
     """
     x, eps, weights = pieces.x, lagrangian.eps, pieces.weights(pieces.first.g)[0]
-    rows = jnp.where(pieces.is_free[:, None], pieces.basis, 0)
+    rows, box = jnp.where(pieces.is_free[:, None], pieces.basis, 0), lagrangian.problem.box
     generic = jnp.where(pieces.is_free, generic_direction(x.size, x.dtype, 0), 0)
     generic *= scales.damping(rows)
     d = matmul(generic, rows)
@@ -100,7 +100,9 @@ def confirm(
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         def slopes(t: Array) -> Array:
             def gradient(z: Array) -> Array:
-                return lagrangian.cut(lagrangian.locate(z) + t * d).g
+                z, room = lagrangian.locate(z), carry[0] * jnp.abs(d)
+                z = z if box is None else jnp.clip(z, box[0] + room, box[1] - room)
+                return lagrangian.cut(z + t * d).g
 
             return matmul(rows, _weighted(pieces, weights, gradient))
 

@@ -1,4 +1,4 @@
-"""From a certified answer to the system that is differentiated, as a program for the batch layer.
+"""From an answer to the system that is differentiated, as a program for the batch layer.
 
 It is Newton's method on an active set. Each round finds the limits and kinks at x, and solves the
 linearized conditions for a minimum on them. It ends once the *residual* of those is at most 1, and
@@ -39,6 +39,8 @@ _RELEASE = 300
 _NEWTON_RATE = 0.7
 # Nor is one trusted that is longer than this. A missed kink gives about 1.
 _LONGEST_NEWTON = 0.1
+# A minimum whose value is this many gaps from the answer is not the one that the user was given.
+_FARTHEST = 256
 
 
 class Answer(NamedTuple):
@@ -50,7 +52,7 @@ class Answer(NamedTuple):
     x: Array
     f: Array
     multipliers: tuple[Array, ...]
-    certified: Array
+    is_settled: Array  # whether the run ended by itself, where it could not go down
 
 
 class State(NamedTuple):
@@ -60,7 +62,8 @@ class State(NamedTuple):
     system: System
     steps: Array
     rounds: Array
-    gap: Array  # the most by which the solver's value was above the least
+    value: Array  # the solver's
+    gap: Array  # the most by which that should be above the least
     moved: Array  # as in the `Pieces` of the last round
     reach: Array  # as in `Search`
     lead: Array
@@ -93,7 +96,7 @@ class Examination(Program):
 
 
 def _first_state(problem: Problem, *found: Any) -> State:
-    _, x0, tol, x, f, multipliers, certified = Answer(problem, *found)
+    _, x0, tol, x, f, multipliers, is_settled = Answer(problem, *found)
     x0, zero = problem.inside(x0), jnp.zeros_like(f)
     span = jnp.abs(problem.objective.graph(x0, problem.objective.operands)[0] - f)
     scale = value_scale(f, jnp.where(span < jnp.inf, span, 1))
@@ -105,14 +108,14 @@ def _first_state(problem: Problem, *found: Any) -> State:
     sides = jnp.where((at == lower) | (lower == upper), -1, jnp.where(at == upper, 1, jnp.sign(given)))
     lagrangian = lagrangian._replace(sides=sides)
     unit, steps = lax.cond(
-        certified, lambda: scales.measured(lagrangian, x, x0), lambda: (lagrangian.unit, x * 0 + 1)
+        is_settled, lambda: scales.measured(lagrangian, x, x0), lambda: (lagrangian.unit, x * 0 + 1)
     )
     pieces = Pieces.none(x, steps, Point(x, zero, 0 * x), sides.size)
-    status = jnp.where(certified, Derivative.UNRESOLVED, Derivative.UNCERTIFIED)
+    status = jnp.where(is_settled, Derivative.UNRESOLVED, Derivative.UNSOLVED)
     system = System.of(lagrangian._replace(unit=unit), pieces, status)
     gap, no = jnp.maximum(tol, default_tol(problem.eps)) / _UNIT, jnp.asarray(False)
-    paused = as_int32(jnp.where(certified, PAUSED, 0))
-    return State(paused, system, steps, as_int32(0), gap, gap, gap, 0 * x, zero + _LONGEST_NEWTON, zero, no)
+    paused = as_int32(jnp.where(is_settled, PAUSED, 0))
+    return State(paused, system, steps, as_int32(0), f / unit, gap, gap, gap, 0 * x, zero + _LONGEST_NEWTON, zero, no)
 
 
 def _share(lagrangian: Lagrangian) -> float:
@@ -169,8 +172,10 @@ def _newton(
     pieces, bend = curvature.conjugate(lagrangian, pieces.carried(lagrangian), here.steps, state.largest)
     is_flat = pieces.is_free & ~bend.is_curved
     tilt = jnp.where(is_flat, matmul(pieces.basis, pieces.first.g), 0)
-    solved = lagrangian.multipliers + lagrangian.unit * pieces.weights(bend.g)[1]
-    solved = lagrangian._replace(multipliers=solved)
+    # The multipliers of the equations are found anew, so that parallel entries share theirs evenly.
+    given = jnp.where(pieces.rows >= 0, lagrangian.multipliers, 0)
+    found = pieces.weights(lagrangian.unit * bend.g - matmul(given, limits.normals))[1]
+    solved = lagrangian._replace(multipliers=lagrangian.multipliers - given + found)
     x = pieces.x
     stepped = here.moved(x, bend.newton, _LONGEST_NEWTON * state.steps, lagrangian.eps)
     following = state.system.at(solved, stepped)
@@ -202,9 +207,10 @@ def _newton(
 
     def accept() -> State:
         others, needless = undefined.redundancy(lagrangian, pieces, limits, search.level)
-        status = jnp.where(max_abs(needless) > 0, Derivative.DEGENERATE, Derivative.EXISTS)
-        status = jnp.where(is_isolated, status, Derivative.NO_CURVATURE)
+        status = jnp.where(is_isolated, Derivative.EXISTS, Derivative.NO_CURVATURE)
         status = jnp.where(jnp.any(is_flat), Derivative.NOT_UNIQUE, status)
+        is_same = jnp.abs(pieces.first.f - state.value) <= _FARTHEST * state.gap
+        status = jnp.where(is_same, status, Derivative.UNRESOLVED)
         system = System.of(solved, pieces, status)._replace(
             weights=pieces.weights(bend.g)[0], sizes=limits.sizes, others=others, redundancy=needless, is_curved=bend.is_curved
         )

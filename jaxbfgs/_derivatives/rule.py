@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
+import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbfgs._batch import memory
@@ -17,9 +19,10 @@ from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import double, tangents
 from jaxbfgs._derivatives.loop import Answer, Examination
 from jaxbfgs._derivatives.system import System
-from jaxbfgs._driver.result import Result, Status
+from jaxbfgs._driver.result import Derivative, Result, Status
 from jaxbfgs._driver.state import Task
 from jaxbfgs._methods.baselines import Newton
+from jaxbfgs._numerics.arrays import as_int32, generic_direction
 from jaxbfgs._numerics.checks import is_traced, unchecked_nans
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.function import parts_of
@@ -33,6 +36,8 @@ Run = Callable[[Job], Any]
 _KEPT, _RUNNING = 2, 12
 # A second derivative of a piece holds about this many times what an evaluation does.
 _COPIES = 4
+# The examination runs in double precision, whatever the type of x.
+_DOUBLE_BYTES = 8
 _ONLY_FIRST = (
     "jaxbfgs gives only first derivatives of a solution. For a second, take differences of the "
     "first, or wrap the inputs in jax.lax.stop_gradient."
@@ -45,8 +50,15 @@ def differentiable(
     run: Run,
     trials: int | None = None,
     draw: Any = None,
+    *,
+    examine: bool,
 ) -> Result:
-    """``solve(job, draw)`` with derivatives. ``run`` runs another job of as many trials."""
+    """``solve(job, draw)`` with derivatives. ``run`` runs another job of as many trials.
+
+    With ``examine`` the result says whether they exist, whether or not they are taken.
+    """
+    if not isinstance(examine, bool | np.bool_):
+        raise TypeError(f"examine must be True or False; got {examine!r}.")
     tree: Any
     leaves, tree = jax.tree.flatten((job.task, draw))
     given = {
@@ -54,7 +66,7 @@ def differentiable(
     }
     inputs = {place: value for place, value in given.items() if is_traced(value)}
     solve = functools.partial(_solved_by_gradients, solve)
-    if not inputs:
+    if not (inputs or examine):
         return solve(job, draw)
     if draw is not None:  # only a derivative reads these
         rows = jax.vmap(draw)(lax.iota("int32", trials or 1))
@@ -69,9 +81,16 @@ def differentiable(
         task, draw = tree.unflatten(marked(*each) for each in enumerate(leaves))
         return job._replace(task=task), draw
 
+    def examined(inputs: dict[int, Any]) -> tuple[Problem, Result, System]:
+        task = rebuilt(inputs, drawn=True)[0].task
+        problem, result, system = _examined(task, lambda: solve(*rebuilt(inputs)), run, trials)
+        if examine:
+            result = Result(**vars(result) | {"derivative": _status(problem, system, result, trials)})
+        return problem, result, system
+
     @jax.custom_jvp
     def solution(inputs: dict[int, Any]) -> Result:
-        return solve(*rebuilt(inputs))
+        return examined(inputs)[1] if examine else solve(*rebuilt(inputs))
 
     def rule(primals: Any, changes: Any) -> tuple[Result, Result]:
         (inputs,), (changes,) = primals, changes
@@ -86,9 +105,9 @@ def differentiable(
         if not moving:
             result = solution(inputs)
             return result, jax.tree.map(_zero_like, result)
-        inputs = refuse_derivatives(inputs, _ONLY_FIRST)
-        task = rebuilt(inputs, drawn=True)[0].task
-        return _with_tangents(task, moving, lambda: solve(*rebuilt(inputs)), run, trials)
+        problem, result, system = examined(refuse_derivatives(inputs, _ONLY_FIRST))
+        found = _tangents_of(problem, moving, system, result, trials)
+        return result, jax.tree.map(lambda a, t: _zero_like(a) if t is None else t, result, found)
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution(inputs)
@@ -105,10 +124,28 @@ def _zero_like(array: Any) -> SymbolicZero:
     return SymbolicZero(jax.typeof(array).to_tangent_aval())
 
 
-def _with_tangents(
-    task: Task, moving: dict[int, Any], solve: Callable[[], Result], run: Run, trials: int | None
-) -> tuple[Result, Result]:
-    """``moving`` has the tangents of some leaves of the task's objective, by their index."""
+def _piece_bytes(problem: Problem) -> int:
+    """What a second derivative of one piece holds."""
+    bare = (dataclasses.replace(part, operands=(), box=None) for part in parts_of(problem)[0])
+    flags = ((True,) * len(part.operands) for part in parts_of(problem)[0])
+    held = sum(lockstep_costs(*each)[0] for each in zip(bare, flags, strict=True))
+    return _COPIES * _DOUBLE_BYTES * (held + problem.layout.size)
+
+
+def _block_bytes(problem: Problem) -> int:
+    """What one piece counts for in a block of `tangents.mapped`."""
+    primitives = frozenset().union(*(part.graph.primitives for part in parts_of(problem)[0]))
+    # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
+    size = tangents.BLOCK_BYTES if on_cpu() and primitives & FACTORIZATIONS else _piece_bytes(problem)
+    if "cond" in primitives:  # vmap copies what a branch reads
+        size += memory.size_of(list(map(jax.typeof, Batch.of(problem).shared)))
+    return size
+
+
+def _examined(
+    task: Task, solve: Callable[[], Result], run: Run, trials: int | None
+) -> tuple[Problem, Result, System]:
+    """Check what can be checked, solve, and find the system that the answer satisfies."""
     problem = task.objective
     problem = problem if isinstance(problem, Problem) else Problem(problem)
     layout, parts = problem.layout, parts_of(problem)[0]
@@ -123,35 +160,46 @@ def _with_tangents(
             "jaxbfgs cannot differentiate the solution inside a shard_map that checks varying axes. "
             "Pass check_vma=False to it, or use minimize_batch with a mesh."
         )
-    matrix = layout.dtype.itemsize * (layout.size + 1) ** 2
+    matrix = _DOUBLE_BYTES * (layout.size + 1) ** 2
+    running = _RUNNING * (matrix + _DOUBLE_BYTES * layout.size * problem.entries // 2)
     memory.require(
-        (_RUNNING + _KEPT * (trials or 1)) * matrix,
+        running + _KEPT * (trials or 1) * matrix,
         f"The derivative for {layout.size:,} unknowns"
         + (f" in {trials:,} trials" if trials else ""),
         "Differentiate a smaller problem or batch, or wrap the inputs in jax.lax.stop_gradient.",
     )
     result = solve()
-    certified = result.status == Status.STATIONARY
-    found = result.x, result.fun, result.multipliers, certified
+    # The examination proves a minimum by itself, so it may settle what a stalled run left open.
+    is_settled = (result.status == Status.STATIONARY) | (result.status == Status.STALLED)
+    found = result.x, result.fun, result.multipliers, is_settled
     answer = Answer(
         problem, task.x0, task.settings.tol, *(jax.tree.map(PerTrial, found) if trials else found)
     )
-    held = sum(
-        lockstep_costs(
-            dataclasses.replace(part, operands=(), box=None), (True,) * len(part.operands)
-        )[0]
-        for part in parts
-    )
-    piece_bytes = _COPIES * layout.dtype.itemsize * (held + layout.size)
-    system = run(Job(Examination(), answer, _RUNNING * matrix + piece_bytes, _KEPT * matrix))
-    # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
-    if on_cpu() and any(p.graph.primitives & FACTORIZATIONS for p in parts):
-        piece_bytes = tangents.BLOCK_BYTES
-    if any("cond" in part.graph.primitives for part in parts):  # vmap copies what a branch reads
-        piece_bytes += memory.size_of(Batch.of(problem).shared)
+    job = Job(Examination(), answer, running + _piece_bytes(problem), _KEPT * matrix)
+    return problem, result, run(job)
+
+
+def _status(problem: Problem, system: System, result: Result, trials: int | None) -> Array:
+    """Kinks and limits are degenerate if a generic change of all the problem's numbers parts them."""
+    leaves = [a.values if isinstance(a, PerTrial) else a for a in jax.tree.leaves(problem)]
+    moving = {
+        index: generic_direction(kind.size, kind.dtype, index).reshape(kind.shape)
+        for index, kind in enumerate(map(jax.typeof, leaves))
+        if jnp.issubdtype(kind.dtype, jnp.floating)
+    }
+    if not moving:
+        return system.status
+    change = _tangents_of(problem, moving, system, result, trials).fun
+    is_parted = (system.status == Derivative.EXISTS) & jnp.isnan(change)
+    return as_int32(jnp.where(is_parted, Derivative.DEGENERATE, system.status))
+
+
+def _tangents_of(
+    problem: Problem, moving: dict[int, Any], system: System, result: Result, trials: int | None
+) -> Result:
+    """``moving`` has the tangents of some leaves of the problem, by their index."""
     with unchecked_nans():
-        changes = _tangents(Batch.of(problem), moving, system, result, piece_bytes, bool(trials))
-    return result, jax.tree.map(lambda a, t: _zero_like(a) if t is None else t, result, changes)
+        return _tangents(Batch.of(problem), moving, system, result, _block_bytes(problem), bool(trials))
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))

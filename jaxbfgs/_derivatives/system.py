@@ -57,7 +57,7 @@ class System(NamedTuple):
     @property
     def is_isolated(self) -> Array:
         """Whether it gives the derivative of the minimizer."""
-        return self.status <= Derivative.DEGENERATE
+        return self.status == Derivative.EXISTS
 
     @property
     def has_value(self) -> Array:

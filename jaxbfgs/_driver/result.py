@@ -61,7 +61,21 @@ class Derivative(enum.IntEnum):
     NOT_UNIQUE = 2
     NO_CURVATURE = 3
     UNRESOLVED = 4
-    UNCERTIFIED = 5
+    UNSOLVED = 5
+
+
+_REASONS = {
+    Derivative.EXISTS: "The solution has a derivative.",
+    Derivative.DEGENERATE: "More kinks and limits meet at x than need to, so a parameter that would "
+    "part them gets NaN. Remove the redundant ones, or add a small smooth penalty.",
+    Derivative.NOT_UNIQUE: "The minimizer is not unique, so only fun has a derivative. "
+    "Add a small strictly convex penalty, such as a ridge.",
+    Derivative.NO_CURVATURE: "The curvature vanishes or jumps at x, or autodiff gets it wrong, so "
+    "only fun has a derivative. Look for a stop_gradient, or add a ridge.",
+    Derivative.UNRESOLVED: "No active set was found on which Newton's method converges. "
+    "Look for a jump, noise or an infinite slope at x, or try a smaller tol.",
+    Derivative.UNSOLVED: "The run did not end at a minimum. Its message says why.",
+}
 
 
 class Iteration(NamedTuple):
@@ -126,6 +140,7 @@ class Result(Selectable):
             stationary within the bounds: positive at an upper limit, and negative at a lower.
         feasible: whether the constraints hold at ``x`` to their rounding; None if there are none.
         active: an `Active`, with the bounds and constraints that hold with equality; or None.
+        derivative: with ``examine=True``, a `Derivative` as an integer array; otherwise None.
     """
 
     x: Any
@@ -143,15 +158,23 @@ class Result(Selectable):
     multipliers: tuple[Array, ...] = ()
     feasible: Array | None = None
     active: Active | None = None
+    derivative: Array | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         absent = {"violation": None, "multipliers": (), "feasible": None, "active": None}
-        self.__dict__.update(absent | stored)
+        self.__dict__.update(absent | {"derivative": None} | stored)
 
     @property
     def message(self) -> Any:
         """What the status means and what to try next; for a batch, an array of such texts."""
         return explain(self.status, _MESSAGES)
+
+    @property
+    def derivative_message(self) -> Any:
+        """Why the solution has no derivative, if so, and what to try; for a batch, an array of texts."""
+        if self.derivative is None:
+            return "The solution was not examined. Pass examine=True to learn if it has a derivative."
+        return explain(self.derivative, _REASONS)
 
     def best(self) -> "Result":
         """The feasible trial of lowest finite value; if there is none, the least infeasible."""

@@ -148,7 +148,11 @@ class Snapshot:
                 raise NotImplementedError
             zeros = [False] * (len(equation.invars) - equation.params["num_consts"])
             jaxpr, constants, out_zeros = rule.call_wrapped(*zeros)
-        except Exception:  # if it is the user's, a derivative that needs the rule raises it again
+        except Exception as error:  # a derivative that needs the user's rule raises it again
+            if type(error) is TypeError and order == 1:  # it has no last derivative, and says so
+                self._parts.append(str(error))
+                refusal = functools.partial(_refuse, message=str(error))
+                return linear_util.wrap_init(refusal, debug_info=info)
             self.calls_rules = True
             self._parts.append(object())
             return rule
@@ -157,8 +161,8 @@ class Snapshot:
         return linear_util.wrap_init(lambda *_: traced, debug_info=info)
 
 
-def _refuse(*_: Any) -> NoReturn:
-    raise TypeError("jaxbfgs cannot take a derivative of this order through a custom rule.")
+def _refuse(*_: Any, message: str = "") -> NoReturn:
+    raise TypeError(message or "jaxbfgs cannot take a derivative of this order through a custom rule.")
 
 
 def _is_sequential(equation: Any) -> bool:
