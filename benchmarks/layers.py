@@ -214,7 +214,9 @@ def nuclear_norm(n: int) -> Family:
         return (U * np.maximum(values - data["w"], 0) @ V).ravel()
 
     size = n // 3 * 3
-    return Family(size, lambda rng: {"a": rng.normal(size=size), "w": rng.uniform(1, 2)}, fun, solve)
+    return Family(
+        size, lambda rng: {"a": rng.normal(size=size), "w": rng.uniform(1, 2)}, fun, solve
+    )
 
 
 LAYERS = {

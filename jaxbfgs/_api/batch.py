@@ -117,4 +117,6 @@ def solve_batch(
         with keeping_results(stopped):
             return run(job, draw, options["progress"])
 
-    return returned(differentiable(job, solve, run, count, draw, examine=options["examine"]), job, draw)
+    return returned(
+        differentiable(job, solve, run, count, draw, examine=options["examine"]), job, draw
+    )

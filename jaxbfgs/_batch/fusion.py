@@ -28,16 +28,17 @@ _LARGE_MATRIX = 2**18
 _LONG_PROGRAM = 10_000
 _SAFE = REDUCTIONS | set(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
-    convert_element_type copy copy_p cos cosh cumlogsumexp cummax cummin cumprod cumsum
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond
+    conj convert_element_type copy copy_p cos cosh cumlogsumexp cummax cummin cumprod cumsum
     custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq
     erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
-    jaxbfgs_double jaxbfgs_store jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg nextafter not
-    one_minus_square optimization_barrier or pad platform_index polynomial pow random_bits
-    random_fold_in random_split random_unwrap random_wrap real rem remat2 reshape rev round rsqrt
-    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
-    sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    jaxbfgs_double jaxbfgs_store jit le le_to log log1p log2 logistic lt lt_to max min mul ne
+    neg nextafter not one_minus_square optimization_barrier or pad platform_index polynomial pow
+    random_bits random_fold_in random_split random_unwrap random_wrap real rem remat2 reshape
+    rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
     """.split()
 )
 # These are safe from JAX 0.11.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.lagrangian import Lagrangian, height, joined
+from jaxbfgs._derivatives.lagrangian import ROUNDINGS, Lagrangian, height, joined
 from jaxbfgs._derivatives.lines import across_kink, downhill
 from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._derivatives.scales import Scales
@@ -35,8 +35,12 @@ _ASIDE = 0.25
 # A line is followed for at most this many steps, which about double the value, and for this share of
 # the way to a singular bound, beside which the slope grows as slowly as at a kink.
 _LONGEST, _INSIDE = 64, 0.25
-# A number is zero within this many roundings of the user's data.
-_ROUNDINGS = 32
+# Elimination leaves this share of a step in the entries of a row that should be zero.
+_PIVOT = 1e-10
+# Two normals are parallel if their cosine is this near 1, as it is after rounding in float32.
+_PARALLEL = 1e-13
+# The equations hold if they are missed by less than the level over this.
+STILL = 16
 
 
 class Search(NamedTuple):
@@ -45,7 +49,6 @@ class Search(NamedTuple):
     scales: Scales
     level: Array  # about how much the samples should rise
     reach: Array  # the most that x may be above the apex of a cone
-    flat: float  # the least slope that counts
     seed: Array
     lead: Array  # zero, or a direction of descent, for the first line
 
@@ -69,21 +72,17 @@ class Limits(NamedTuple):
     def slopes(self, d: Array, steps: Array) -> Array:
         """Of the entries along ``d``; zero where their terms cancel to rounding."""
         slopes, terms = matmul(self.normals, d), matmul(jnp.abs(self.normals), jnp.abs(d))
-        noise = _ROUNDINGS * self.eps * terms + _PIVOT * self.sizes * max_abs(d / steps)
+        noise = ROUNDINGS * self.eps * terms + _PIVOT * self.sizes * max_abs(d / steps)
         return jnp.where(jnp.abs(slopes) > noise, slopes, 0)
 
     def excess(self, pieces: Pieces, level: Array) -> tuple[Array, Array]:
         """The `slacks` over what the rounding of the data leaves uncertain of them."""
         normals, x = jnp.abs(self.normals), pieces.x
-        own = _ROUNDINGS * self.eps * matmul(normals, jnp.abs(x))
+        own = ROUNDINGS * self.eps * matmul(normals, jnp.abs(x))
         equations = jnp.where(pieces.is_free, 0, level + matmul(jnp.abs(pieces.mixing), own))
         uncertain = own + matmul(normals, matmul(equations, jnp.abs(pieces.basis)))
         lower, upper = (jnp.where(a == 0, 0, a / uncertain) for a in self.slacks(x))
         return lower, upper
-
-
-# Elimination leaves this share of a step in the entries of a row that should be zero.
-_PIVOT = 1e-10
 
 
 def _free_direction(pieces: Pieces, search: Search, generic: Array) -> Array:
@@ -92,7 +91,11 @@ def _free_direction(pieces: Pieces, search: Search, generic: Array) -> Array:
     return matmul(shares * lax.rsqrt(count), pieces.basis)
 
 
-def depends(limits: Limits, pieces: Pieces, steps: Array) -> Array:
+def _nearer(below: Array, above: Array) -> Array:
+    return jnp.where(below < above, -1, 1).astype(below.dtype)
+
+
+def _depends(limits: Limits, pieces: Pieces, steps: Array) -> Array:
     """For each entry, whether the equations leave it no freedom."""
     generic = jnp.where(pieces.is_free, generic_direction(steps.size, steps.dtype, 0), 0)
     return limits.slopes(matmul(generic, pieces.basis), steps) == 0
@@ -113,20 +116,20 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
     def ranks(found: _Found) -> Array:
         """Of the entries that wait: equalities come first, and then those that are missed most."""
         slack = jnp.minimum(*limits.slacks(found.pieces.x))
-        waits = ((found.sides != 0) | (slack < 0)) & ~depends(limits, found.pieces, steps)
+        waits = ((found.sides != 0) | (slack < 0)) & ~_depends(limits, found.pieces, steps)
         order = jnp.where(is_equality, jnp.inf, -slack / limits.sizes)
         return jnp.where(waits & ~found.is_tried, order, -jnp.inf)
 
     def add(carry: tuple[_Found, Array]) -> tuple[_Found, Array]:
         (old, sides, is_tried, lead, lines), index = carry[0], argmax(carry[1])
         below, above = limits.slacks(old.x)
-        nearer = jnp.where(below < above, -1, 1).astype(sides.dtype)
+        nearer = _nearer(below, above)
         own = get_row(limits.normals, index) / get_row(limits.sizes, index)
         cosines = matmul(limits.normals, own * steps * steps) / limits.sizes
         gaps = jnp.where(nearer < 0, below, -above) / limits.sizes
         # Parallel entries count as one, if they are at their limits at the same place.
         apart = jnp.abs(gaps - jnp.sign(cosines) * get_row(gaps, index))
-        is_twin = (jnp.abs(cosines) - 1 > -1e-14) & (apart <= search.level) & (old.rows < 0)
+        is_twin = (1 - jnp.abs(cosines) < _PARALLEL) & (apart <= search.level) & (old.rows < 0)
         is_part = is_twin | (lax.iota(jnp.int32, sides.size) == index)
         shares = jnp.where(is_part, jnp.sign(cosines), 0) / jnp.sum(is_part, dtype=gaps.dtype)
         new = old.with_equation(own)
@@ -136,11 +139,15 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
             rows=jnp.where(is_part, old.rank, old.rows),
             shares=jnp.where(is_part, shares / limits.sizes, old.shares),
             # Only a round that moves finds a limit after a kink.
-            moved=jnp.maximum(old.moved, jnp.where(jnp.any(old.is_kink), search.level, 0) + jnp.abs(gap)),
+            moved=jnp.maximum(
+                old.moved, jnp.where(jnp.any(old.is_kink), search.level, 0) + jnp.abs(gap)
+            ),
         )
         taken = new, jnp.where(is_part, nearer, sides), lead - dot(own, lead) * row
         # A limit that only a singular bound would reach is not active.
-        empties = jnp.any(gap * row / search.scales.away > 1 - _INSIDE) & ~get_row(is_equality, index)
+        empties = jnp.any(gap * row / search.scales.away > 1 - _INSIDE) & ~get_row(
+            is_equality, index
+        )
         new, sides, lead = select(empties, (old, jnp.where(is_part, 0, sides), lead), taken)
         found = _Found(new, sides, is_tried | is_part, lead, lines)
         return found, ranks(found)
@@ -165,13 +172,13 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
         rooms = jnp.where((slopes != 0) & ~is_tried, slack / jnp.abs(slopes), jnp.inf)
         room = jnp.minimum(room, jnp.min(rooms))
     start = Point(through, height(cut, through), cut.g)
-    t, cut, is_blocked = downhill(lagrangian, start, d, room, level, search.flat)
+    t, cut, is_blocked = downhill(lagrangian, start, d, room, level)
     if sides.size:
         is_blocked &= room < longest
         sides = jnp.where(is_blocked & (rooms == room), jnp.sign(slopes), sides)
     through += t * d
     centre = Point(through, jnp.where(is_finite(cut.g), height(cut, through), cut.f), cut.g)
-    chord, is_kink = across_kink(lagrangian, centre, d, level, search.reach, search.flat, longest)
+    chord, is_kink = across_kink(lagrangian, centre, d, level, search.reach, longest)
     is_kink &= ~is_blocked
     fall = jnp.where((t > 0) | is_blocked, jnp.fmax(start.f - centre.f, level), 0)
     there = pieces._replace(x=pieces.x + t * d, moved=jnp.maximum(pieces.moved, fall))
@@ -181,12 +188,13 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
     return _Found(pieces, sides, is_tried, jnp.zeros_like(lead), jnp.where(going, lines - 1, 0))
 
 
-# The equations hold if they are missed by less than the level over this.
-STILL = 16
+def find(
+    lagrangian: Lagrangian, x: Array, search: Search
+) -> tuple[Lagrangian, Pieces, Limits, Array]:
+    """The Lagrangian with the entries held that are active near ``x``, and the equations there.
 
-
-def find(lagrangian: Lagrangian, x: Array, search: Search) -> tuple[Pieces, Array, Limits]:
-    """The equations near ``x``, the sides at which the entries are held, and their planes."""
+    Also returns the planes of the entries, and whether all are then within their limits.
+    """
     problem, (steps, away), n = lagrangian.problem, search.scales, x.size
     offset = jnp.minimum(steps, jnp.abs(away)) * generic_direction(n, x.dtype, search.seed)
     first = lagrangian.cut(x + _ASIDE * search.level * offset)
@@ -205,12 +213,18 @@ def find(lagrangian: Lagrangian, x: Array, search: Search) -> tuple[Pieces, Arra
 
     def look(found: _Found) -> _Found:
         found = _with_limits(limits, search, found) if values.size else found
-        is_open = found.pieces.rank < n
-        line = functools.partial(_along_line, lagrangian, limits, search)
-        return once_if(is_open, line, found._replace(lines=jnp.where(is_open, found.lines, 0)))
+        found = found._replace(lines=jnp.where(found.pieces.rank < n, found.lines, 0))
+        return once_if(
+            found.lines > 0, functools.partial(_along_line, lagrangian, limits, search), found
+        )
 
     sides = jnp.where(is_open, 0, lagrangian.sides)
     pieces, untried = Pieces.none(x, steps, first, values.size), jnp.zeros(values.size, bool)
     start = _Found(pieces, sides, untried, search.lead, as_int32(2 * n + 2))
     pieces, sides, *_ = lax.while_loop(lambda found: found.lines > 0, look, start)
-    return pieces, sides, limits
+    # An entry that has no equation stays held only if the others keep it at its limit.
+    below, above = limits.excess(pieces, search.level)
+    is_tight = _depends(limits, pieces, steps) & (jnp.minimum(below, above) <= 1)
+    sides = jnp.where(pieces.rows >= 0, sides, jnp.where(is_tight, _nearer(below, above), 0))
+    is_feasible = ~jnp.any(jnp.minimum(below, above) < -1)
+    return lagrangian._replace(sides=sides), pieces, limits, is_feasible

@@ -80,12 +80,12 @@ def conjugate(
 
 
 def confirm(
-    lagrangian: Lagrangian, pieces: Pieces, scales: Scales, share: float, reach: Array
+    lagrangian: Lagrangian, pieces: Pieces, scales: Scales, reach: Array
 ) -> tuple[Array, Array]:
     """Whether differences of gradients bear out a Hessian that has no flat row, and if that is final.
 
     They do not where it vanishes or drops at the minimum, nor where autodiff misses a part of it.
-    The differences are longer than ``reach``, and than that ``share`` of x. A no is not final if
+    The differences are longer than ``reach``, and than the Lagrangian's share of x. A no is not final if
     the former kept one from being tried.
     """
     x, eps, weights = pieces.x, lagrangian.eps, pieces.weights(pieces.first.g)[0]
@@ -94,7 +94,7 @@ def confirm(
     generic *= scales.damping(rows)
     d = matmul(generic, rows)
     extent = max_abs(jnp.maximum(jnp.abs(d), jnp.abs(x)) / scales.steps)
-    longest = jnp.maximum(8 * eps**0.5, share * extent)
+    longest = jnp.maximum(8 * eps**0.5, lagrangian.share * extent)
     shortest = longest / _SHORTER ** (_TRIES - 1)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:

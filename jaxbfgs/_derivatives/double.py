@@ -62,9 +62,12 @@ def _cast(value: Any, dtype: Any) -> Any:
     return lax.convert_element_type(value, dtype) if jnp.issubdtype(dtype, jnp.inexact) else value
 
 
+def _all_wide(values: Sequence[Any]) -> list[Any]:
+    return [_cast(each, _wider(jax.typeof(each).dtype)) for each in values]
+
+
 def _replayed(jaxpr: Any, *inputs: Any) -> list[Any]:
-    outputs = jaxprs.replay(jaxpr, inputs, _apply)
-    return [_cast(each, _wider(jax.typeof(each).dtype)) for each in outputs]
+    return _all_wide(jaxprs.replay(jaxpr, inputs, _apply))
 
 
 def _widened(closed: Any) -> Any:
@@ -74,21 +77,20 @@ def _widened(closed: Any) -> Any:
 
 
 def _apply(equation: Any, *inputs: Any) -> Sequence[Any]:
-    name, dtypes = equation.primitive.name, [atom.aval.dtype for atom in equation.invars]
+    name = equation.primitive.name
     if name in _FOREIGN | _BITWISE:
-        return jaxprs.evaluate_equation(equation, *map(_cast, inputs, dtypes))
-    wide = list(map(_cast, inputs, map(_wider, dtypes)))
-    if name in {*jaxprs.CUSTOM_RULES, "jit", "remat2", "scan", "while", "cond"}:
-        if not equation.params.get("branches_platforms") and equation.params.get("name") != "eigvalsh":
-            finish = lambda outputs: [_cast(a, _wider(jax.typeof(a).dtype)) for a in outputs]  # noqa: E731
-            return jaxprs.replay_within(equation, wide, _apply, finish)
+        narrow = map(_cast, inputs, (atom.aval.dtype for atom in equation.invars))
+        return jaxprs.evaluate_equation(equation, *narrow)
+    wide = _all_wide(inputs)
+    if name in jaxprs.CUSTOM_RULES:  # all derivatives are taken by now
+        return _replayed(equation.params["call_jaxpr"], *wide)
     if (expanded := jaxprs.expansion(equation)) is not None:
         return _replayed(expanded, *wide)
     params = {
         key: _wider(value) if isinstance(value, np.dtype) else jaxprs.map_jaxprs(_widened, value)
         for key, value in equation.params.items()
     }
-    if params.get("precision") is not None:
+    if "precision" in params:  # it may name an algorithm for float32
         params["precision"] = None
     return jaxprs.evaluate_equation(equation.replace(params=params), *wide)
 
@@ -122,7 +124,9 @@ def _transposed(cotangents: Any, *inputs: Any, body: Any) -> list[Any]:
     def pulled(*arrays: Any) -> Any:
         def forward(*changes: Any) -> list[Any]:
             own, others = iter(changes), iter(arrays)
-            outputs = _run(*(next(own if i in linear else others) for i in range(len(inputs))), body=body)
+            outputs = _run(
+                *(next(own if i in linear else others) for i in range(len(inputs))), body=body
+            )
             return [outputs[i] for i in given]
 
         return jax.linear_transpose(forward, *linear.values())(list(arrays[len(known) :]))
@@ -154,6 +158,9 @@ def call(function: Callable[..., Any], problem: Any, *args: Any, keep: bool = Fa
     """
     if rounding(problem) == problem.eps:
         return function(problem, *args)
+    tree: Any
+    given: Any
+    found: Any
     nodes, tree = jax.tree.flatten((problem, *args), lambda node: isinstance(node, Words))
     dtype = problem.layout.dtype
     structs = [
@@ -175,4 +182,6 @@ def call(function: Callable[..., Any], problem: Any, *args: Any, keep: bool = Fa
         return with_substitutes(wide, *map(jax.typeof, leaves))(*leaves)
 
     outputs = iter(_bound(in_one_kernel if keep else wide, *leaves))
-    return found.unflatten(Words(next(outputs), next(outputs)) if k else next(outputs) for k in kept)
+    return found.unflatten(
+        Words(next(outputs), next(outputs)) if k else next(outputs) for k in kept
+    )

@@ -14,6 +14,13 @@ from jaxbfgs._derivatives import double
 from jaxbfgs._numerics.arrays import dot
 from jaxbfgs._objective.function import Point, parts_of, value_and_gradient
 
+# The Lagrangian is measured in this share of the scale of the values, so that a step stays local.
+UNIT = 1 / 64
+# The samples rise by this share of the value's terms, and at least by this many roundings. Beside a
+# cone's apex a gradient is wrong by the rounding over that share, and a Hessian by the share itself.
+_SHARE, ROUNDINGS = 1e-11, 32
+# A slope or a Newton step of this size is zero: it is under a millionth of what doubles the value.
+_TOLERANCE = 5e-6
 # A point beyond a bound is mirrored this much nearer to it, which keeps it off every kink there.
 _MIRROR = 0.3
 
@@ -22,7 +29,9 @@ def joined(problem: Problem, of_bounds: Any, of_constraints: Any) -> Array:
     """An array over the *entries* that have limits: the bounded unknowns, then the constraints."""
     size, parts = problem.layout.size, (of_bounds, of_constraints)
     counts = (0 if problem.box is None else size, problem.entries)
-    arrays = [jnp.broadcast_to(a, (k, *jnp.shape(a)[1:])) for a, k in zip(parts, counts) if k]
+    arrays = [
+        jnp.broadcast_to(a, (k, *jnp.shape(a)[1:])) for a, k in zip(parts, counts, strict=True) if k
+    ]
     return jnp.concatenate(arrays) if arrays else jnp.atleast_1d(of_bounds)[:0]
 
 
@@ -42,6 +51,16 @@ class Lagrangian(NamedTuple):
         """The rounding of its evaluations."""
         return double.rounding(self.problem)
 
+    @property
+    def share(self) -> float:
+        """That of its terms by which the samples of its pieces rise. The rise is called the *level*."""
+        return max(ROUNDINGS * self.eps, _SHARE)
+
+    @property
+    def tolerance(self) -> float:
+        """The size of a slope, or of a Newton step, that counts as zero."""
+        return max(self.share / UNIT, _TOLERANCE)
+
     def uses(self, primitive: str) -> bool:
         """Whether the objective or a constraint has this operation."""
         return any(primitive in part.graph.primitives for part in parts_of(self.problem)[0])
@@ -50,7 +69,9 @@ class Lagrangian(NamedTuple):
     def limits(self) -> tuple[Array, Array]:
         """The lower and the upper limit of each entry."""
         problem, none = self.problem, (0 * self.unit,) * 2
-        lower, upper = map(functools.partial(joined, problem), problem.box or none, problem.limits or none)
+        lower, upper = map(
+            functools.partial(joined, problem), problem.box or none, problem.limits or none
+        )
         return lower, upper
 
     @property
@@ -59,6 +80,12 @@ class Lagrangian(NamedTuple):
         lower, upper = self.limits
         chosen = jnp.where(self.sides < 0, lower, jnp.where(self.sides > 0, upper, 0))
         return jnp.where(lower == upper, (lower + upper) / 2, chosen)
+
+    @property
+    def signed(self) -> Array:
+        """The multipliers, with zero for any of the wrong sign."""
+        is_right = (self.sides * self.multipliers > 0) | jnp.equal(*self.limits)
+        return jnp.where(is_right, self.multipliers, 0)
 
     def locate(self, z: Array) -> Array:
         """Where the user's functions are evaluated for ``z``: within the bounds."""

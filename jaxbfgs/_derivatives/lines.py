@@ -29,13 +29,14 @@ class Chord(NamedTuple):
 
 
 def downhill(
-    lagrangian: Lagrangian, start: Point, d: Array, room: Array, level: Array, flat: float
+    lagrangian: Lagrangian, start: Point, d: Array, room: Array, level: Array
 ) -> tuple[Array, Point, Array]:
     """The minimum along ``d``, at most ``room`` away: its distance, and the tangent plane there.
 
-    The last result says whether the line still falls at ``room``. A slope above ``-flat`` is no fall.
+    The last result says whether the line still falls at ``room``. A slope within the tolerance is no fall.
     """
-    Carry = tuple[Array, Point, Point, Point, Array]  # in the bracket, x is a distance and g a slope
+    flat = lagrangian.tolerance
+    Carry = tuple[Array, Point, Point, Point, Array]  # in the bracket x is a distance, g a slope
 
     def narrow(carry: Carry) -> Carry:
         tries, low, high, _, _ = carry
@@ -46,9 +47,17 @@ def downhill(
         cut = lagrangian.cut(start.x + t * d)
         new = Point(t, height(cut, start.x + t * d), dot(cut.g, d))
         falls = new.g < -flat
-        met = (high.x < jnp.inf) & (jnp.abs(new.f - low.f - low.g * (t - low.x)) <= level / 64)
+        met = (high.x < jnp.inf) & (
+            jnp.abs(new.f - low.f - low.g * (t - low.x)) <= level / _GROWTH**2
+        )
         over = met | jnp.where(falls, t >= room, (tries == 0) & (new.g < jnp.inf))
-        return jnp.where(over, _TRIES, tries + 1), select(falls, new, low), select(falls, high, new), cut, t
+        return (
+            jnp.where(over, _TRIES, tries + 1),
+            select(falls, new, low),
+            select(falls, high, new),
+            cut,
+            t,
+        )
 
     zero = jnp.zeros_like(level)
     low, high = Point(zero, start.f, dot(start.g, d)), Point(zero + jnp.inf, zero, zero)
@@ -60,15 +69,20 @@ def downhill(
 
 
 def across_kink(
-    lagrangian: Lagrangian, centre: Point, d: Array, level: Array, reach: Array, margin: float, longest: Array
+    lagrangian: Lagrangian,
+    centre: Point,
+    d: Array,
+    level: Array,
+    reach: Array,
+    longest: Array,
 ) -> tuple[Chord, Array]:
     """The shortest chord that rises by ``level`` across a kink of the line, and whether there is one.
 
-    Both its slopes must be at least ``margin`` times their sum. Beside the apex of a cone the slopes
+    Both its slopes must be at least the tolerance times their sum. Beside the apex of a cone the slopes
     stop growing only on longer chords, so those are tried until they rise by ``reach``.
     No half of one is as long as ``longest``.
     """
-    signs = jnp.array([1, -1], d.dtype)
+    signs, margin = jnp.array([1, -1], d.dtype), lagrangian.tolerance
     Carry = tuple[Array, Array, Array, Array, Chord]
 
     def widen(carry: Carry) -> Carry:
@@ -79,7 +93,7 @@ def across_kink(
         jump, weaker = jnp.sum(slopes), jnp.min(slopes)
         # If neither plane passes near the centre, the chord spans a flat stretch between two kinks.
         below = centre.f - jnp.maximum(*(height(end(cuts, i), centre.x) for i in (0, 1)))
-        is_across = (weaker > margin * jump) & (below <= 16 * reach)
+        is_across = (weaker > margin * jump) & (below <= 2 * _GROWTH * reach)
         rises = (radius * jump >= level) & (weaker >= -margin * jump)
         chord = Chord(points, cuts, slopes, is_across, rises)
         found = inner.is_across & jnp.all(slopes < _GROWTH / 2 * inner.slopes)

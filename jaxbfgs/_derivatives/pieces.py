@@ -100,11 +100,16 @@ class Pieces(NamedTuple):
 
         def one(carry: Carry) -> Carry:
             index, old, apart = carry
-            cut, row = lagrangian.cut_at(old.x, get_row(old.points, index)), jnp.maximum(index - 1, 0)
+            cut, row = (
+                lagrangian.cut_at(old.x, get_row(old.points, index)),
+                jnp.maximum(index - 1, 0),
+            )
             jump = cut.g - old.first.g
             kept = old._replace(rank=row).with_equation(jump, row)._replace(rank=old.rank)
             is_real = jnp.abs(dot(get_row(old.basis, row), jump)) > _REAL
-            new = select(index == 0, old._replace(first=cut), select(is_real, kept, old._replace(rank=row)))
+            new = select(
+                index == 0, old._replace(first=cut), select(is_real, kept, old._replace(rank=row))
+            )
             apart = put_row(apart, row, cut.f - old.first.f, is_real & (index > 0))
             return jnp.maximum(index, limits) + 1, new, apart
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -17,8 +17,8 @@ from jaxbfgs._batch.program import SHARED, Batch, Drawn, Job, PerTrial
 from jaxbfgs._batch.run import refuse_derivatives
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import double, tangents
-from jaxbfgs._derivatives.loop import Answer, Examination
-from jaxbfgs._derivatives.system import System
+from jaxbfgs._derivatives.loop import Examination
+from jaxbfgs._derivatives.state import Answer, System
 from jaxbfgs._driver.result import Derivative, Result, Status
 from jaxbfgs._driver.state import Task
 from jaxbfgs._methods.baselines import Newton
@@ -85,7 +85,8 @@ def differentiable(
         task = rebuilt(inputs, drawn=True)[0].task
         problem, result, system = _examined(task, lambda: solve(*rebuilt(inputs)), run, trials)
         if examine:
-            result = Result(**vars(result) | {"derivative": _status(problem, system, result, trials)})
+            fields: Any = vars(result) | {"derivative": _status(problem, system, result, trials)}
+            result = Result(**fields)
         return problem, result, system
 
     @jax.custom_jvp
@@ -136,7 +137,9 @@ def _block_bytes(problem: Problem) -> int:
     """What one piece counts for in a block of `tangents.mapped`."""
     primitives = frozenset().union(*(part.graph.primitives for part in parts_of(problem)[0]))
     # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
-    size = tangents.BLOCK_BYTES if on_cpu() and primitives & FACTORIZATIONS else _piece_bytes(problem)
+    size = (
+        tangents.BLOCK_BYTES if on_cpu() and primitives & FACTORIZATIONS else _piece_bytes(problem)
+    )
     if "cond" in primitives:  # vmap copies what a branch reads
         size += memory.size_of(list(map(jax.typeof, Batch.of(problem).shared)))
     return size
@@ -199,12 +202,19 @@ def _tangents_of(
 ) -> Result:
     """``moving`` has the tangents of some leaves of the problem, by their index."""
     with unchecked_nans():
-        return _tangents(Batch.of(problem), moving, system, result, _block_bytes(problem), bool(trials))
+        return _tangents(
+            Batch.of(problem), moving, system, result, _block_bytes(problem), bool(trials)
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _tangents(
-    batch: Batch, moving: dict[int, Any], system: System, result: Result, piece_bytes: int, many: bool
+    batch: Batch,
+    moving: dict[int, Any],
+    system: System,
+    result: Result,
+    piece_bytes: int,
+    many: bool,
 ) -> Result:
     def of_trial(rows: tuple[Any, ...]) -> Result:
         own, own_changes, system, result = rows

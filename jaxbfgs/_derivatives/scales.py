@@ -12,6 +12,8 @@ from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row, matmul, 
 _CLOSE, _TRIES = 32.0, 16
 # The most by which a try may change the step, as it does where nothing has risen yet.
 _LEAP = 1e4
+# The unit is raised at most this many times, less one.
+_PASSES = 3
 # The share of the way to a bound over which the change of the curvature is measured.
 _NUDGE = 1e-3
 # A bound is singular if the curvature grows as a power of the distance in this range: 1 for an
@@ -69,12 +71,14 @@ def _step_of(
             jnp.where(better, jnp.where(close, then, step), search.best),
         )
 
-    start = _Search(as_int32(0), guess, (none + jnp.nan,) * 2, (none, none + jnp.inf), none + jnp.inf, guess)
+    start = _Search(
+        as_int32(0), guess, (none + jnp.nan,) * 2, (none, none + jnp.inf), none + jnp.inf, guess
+    )
     search = lax.while_loop(lambda search: search.tries < _TRIES, attempt, start)
     return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1)
 
 
-def measured(lagrangian: Lagrangian, x: Array, x0: Array) -> tuple[Array, Array]:
+def measured(lagrangian: Lagrangian, x: Array, x0: Array, due: Array) -> tuple[Array, Array]:
     """The unit of the Lagrangian, raised if x cannot resolve it, and the steps in that unit."""
     # A norm has no gradient where it is exactly zero.
     least = float(jnp.finfo(x.dtype).tiny) ** 0.25
@@ -95,7 +99,11 @@ def measured(lagrangian: Lagrangian, x: Array, x0: Array) -> tuple[Array, Array]
         return jnp.where(rise > 1, passes - 1, 0), rise * unit, steps
 
     travel = jnp.maximum(jnp.abs(x), jnp.abs(x - x0))
-    start = as_int32(3), lagrangian.unit, jnp.where(travel > least, travel, 1) / 8
+    start = (
+        as_int32(jnp.where(due, _PASSES, 0)),
+        lagrangian.unit,
+        jnp.where(travel > least, travel, 1) / 8,
+    )
     return lax.while_loop(lambda carry: carry[0] > 0, measure, start)[1:]
 
 
@@ -138,6 +146,7 @@ class Scales(NamedTuple):
         That solves an entropy exactly. A distance grows by at most ``spare`` more than the move.
         """
         distance, ratio = jnp.abs(self.away), move / self.away
+        # The square of a distance must not underflow.
         least = jnp.maximum(float(jnp.finfo(x.dtype).tiny) ** 0.45, eps * jnp.abs(x - self.away))
         grown = jnp.minimum(distance * jnp.exp(ratio), distance + jnp.abs(move) + spare)
         curved = x - self.away + jnp.sign(self.away) * jnp.maximum(grown, least)

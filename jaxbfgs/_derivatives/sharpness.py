@@ -11,15 +11,23 @@ from jaxbfgs._derivatives.active import Limits
 from jaxbfgs._derivatives.lagrangian import Lagrangian, height
 from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import argmax, as_int32, generic_direction, get_row, length, matmul, unit
+from jaxbfgs._numerics.arrays import (
+    argmax,
+    as_int32,
+    generic_direction,
+    get_row,
+    length,
+    matmul,
+    unit,
+)
 from jaxbfgs._objective.function import Point
 
-# Zero must be inside by this share of the way to the middle.
-MARGIN = 5e-7
+# Zero must be inside by this share of the tolerance, so that no line leads back to a kink that was left.
+_MARGIN = 0.1
 # The most samples for each equation. A polyhedron needs a few, and a ball more the nearer its edge.
 _SAMPLES = 40
 # They lie this many times further out than the pieces, so that rounding blurs them less.
-REACH = 8
+_REACH = 8
 
 
 def is_active(pieces: Pieces, cut: Point, level: Array) -> Array:
@@ -33,10 +41,10 @@ def way_off(
     """A feasible direction of unit size in which the function does not rise; zero if there is none.
 
     ``g`` is the gradient of piece 0 at the minimum. In the coordinates of the equations, this seeks
-    gradients and normals that combine to a point `MARGIN` beyond zero, as seen from their middle.
+    gradients and normals that combine to a point a margin beyond zero, as seen from their middle.
     """
     x, kinks = pieces.x, jnp.sum(pieces.is_kink, dtype=g.dtype)
-    margin = max(MARGIN, 1000 * lagrangian.eps)
+    margin = lagrangian.tolerance * _MARGIN
     signs = jnp.where(limits.lower == limits.upper, 0, lagrangian.sides)
     outward = jnp.sign(matmul(pieces.mixing, signs))
     is_fixed = matmul(jnp.abs(pieces.mixing), 1 - jnp.abs(signs)) > 0
@@ -44,7 +52,9 @@ def way_off(
     rows = jnp.where(counts[:, None], pieces.basis, 0)
     # The Lagrangian has some of each normal already, which a combination may give back.
     bare = g - matmul(jnp.abs(signs) * lagrangian.multipliers, limits.normals) / lagrangian.unit
-    middle = matmul(rows, g) + jnp.where(pieces.is_kink, 1 / (kinks + 1), jnp.where(counts, outward, 0))
+    middle = matmul(rows, g) + jnp.where(
+        pieces.is_kink, 1 / (kinks + 1), jnp.where(counts, outward, 0)
+    )
     offset = matmul(rows, bare - pieces.first.g) + margin * middle
     Carry = tuple[hull.Corral, Array, Array, Array, Array]
 
@@ -63,14 +73,22 @@ def way_off(
         corral, shorter = hull.admit(corral, row, number, active)
         holds = length(corral.residual[:-1]) < margin / 4 / (kinks + 1) * (1 - corral.residual[-1])
         direction = jnp.where(shorter, matmul(unit(corral.residual[:-1]), rows), direction)
-        going = jnp.where(active, shorter & ~holds, reach > level / REACH)
+        going = jnp.where(active, shorter & ~holds, reach > level / _REACH)
         going &= number < _SAMPLES * (pieces.rank + 1)
         reach = jnp.where(active, reach, reach / 4)
         return corral, number + 1, reach, going, jnp.where(holds, 0, direction)
 
     slopes = -matmul(rows, bare)
     weights = jnp.where(pieces.is_kink, slopes, slopes * outward)
-    evident = jnp.all((weights > margin) | ~counts) & (1 - jnp.sum(slopes, where=pieces.is_kink) > margin)
+    evident = jnp.all((weights > margin) | ~counts) & (
+        1 - jnp.sum(slopes, where=pieces.is_kink) > margin
+    )
     direction = jnp.where(evident | ~due, 0, matmul(unit(-middle), rows))
-    start = hull.empty(x.size + 1, x.size, x.dtype), as_int32(0), REACH * level, due & ~evident, direction
+    start = (
+        hull.empty(x.size + 1, x.size, x.dtype),
+        as_int32(0),
+        _REACH * level,
+        due & ~evident,
+        direction,
+    )
     return lax.while_loop(lambda carry: carry[3], sample, start)[4]

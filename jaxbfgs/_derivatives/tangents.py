@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import undefined
 from jaxbfgs._derivatives.lagrangian import Lagrangian
-from jaxbfgs._derivatives.system import System
-from jaxbfgs._derivatives.undefined import Map, Parameters, Lagrangians
+from jaxbfgs._derivatives.state import System
+from jaxbfgs._derivatives.undefined import Lagrangians, Map, Parameters
 from jaxbfgs._driver.result import Result
 from jaxbfgs._numerics.arrays import dot, matmul
 from jaxbfgs._objective.comparisons import with_consistent_comparisons
@@ -64,12 +64,18 @@ def _pushed(lagrangian: Lagrangian, function: Callable[..., Any], at: Any, along
 
 
 def _of_solution(
-    lagrangians: Lagrangians, parameters: Parameters, tangents: Parameters, system: System, over: Map
+    lagrangians: Lagrangians,
+    parameters: Parameters,
+    tangents: Parameters,
+    system: System,
+    over: Map,
 ) -> tuple[Array, Array]:
     """The tangents of the minimizer and of the least value; zero where the system has none."""
     pieces, still = system.pieces, jnp.zeros_like(system.pieces.x)
 
-    def changes_of(function: Callable[..., Array], defined: Array, move: Array, points: Array = pieces.points) -> Array:
+    def changes_of(
+        function: Callable[..., Array], defined: Array, move: Array, points: Array = pieces.points
+    ) -> Array:
         """Of ``function(lagrangian, z, move)``, for each piece."""
 
         def of_all(lagrangian: Lagrangian, points: Array, move: Array) -> Array:
@@ -119,8 +125,13 @@ def of_result(
         return undefined.taint(tangents, flag, layout.dtype)
 
     move, value = _of_solution(lagrangians, parameters, tangents, system, over)
-    rates = (find(lagrangians, parameters, system, over) for find in (undefined.splitting, undefined.tilting))
-    split, tilted = (undefined.taint_unless_cancelled(tangents, each, layout.dtype) for each in rates)
+    rates = (
+        find(lagrangians, parameters, system, over)
+        for find in (undefined.splitting, undefined.tilting)
+    )
+    split, tilted = (
+        undefined.taint_unless_cancelled(tangents, each, layout.dtype) for each in rates
+    )
     failed, always = taint(~system.has_value), taint(True)
     move += undefined.spread(taint(~system.is_isolated) + split, move)
     value += undefined.spread(failed + split + tilted, value)

@@ -7,12 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.lagrangian import Lagrangian
 from jaxbfgs._derivatives.active import Limits
+from jaxbfgs._derivatives.lagrangian import Lagrangian
 from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._derivatives.sharpness import is_active
-from jaxbfgs._derivatives.system import OTHERS, System
-from jaxbfgs._numerics.arrays import as_int32, put_row, dot, generic_direction, get_row, matmul, max_abs, once_if, product
+from jaxbfgs._derivatives.state import OTHERS, System
+from jaxbfgs._numerics.arrays import (
+    as_int32,
+    dot,
+    generic_direction,
+    get_row,
+    matmul,
+    max_abs,
+    once_if,
+    product,
+    put_row,
+)
 
 Parameters = Sequence[Array]
 Lagrangians = Callable[[Parameters], Lagrangian]
@@ -71,10 +81,10 @@ def _rates(needed: Array, find: Callable[[], list[Array]], parameters: Parameter
     return once_if(needed, lambda _: find(), [jnp.zeros_like(each) for each in parameters])
 
 
-def _generic_pair(like: Array, used: Array) -> Array:
-    """Two vectors, since a sum weighted by one is small by chance in some of many parameters."""
-    pair = jnp.stack([generic_direction(like.size, like.dtype, seed) for seed in (1, 2)])
-    return jnp.where(used[None], pair, 0)
+def _generic_rows(like: Array, used: Array) -> Array:
+    """Three, since a sum weighted by one is small by chance in some of many parameters."""
+    rows = generic_direction(3 * like.size, like.dtype, 1).reshape(3, like.size)
+    return jnp.where(used[None], rows, 0)
 
 
 def redundancy(
@@ -106,17 +116,19 @@ def redundancy(
     return others, jnp.concatenate([weights, mix, (of_gaps + more) * limits.sizes])
 
 
-def splitting(lagrangians: Lagrangians, parameters: Parameters, system: System, over: Map) -> list[Array]:
+def splitting(
+    lagrangians: Lagrangians, parameters: Parameters, system: System, over: Map
+) -> list[Array]:
     """The rate at which each parameter parts the kinks and limits, where more meet than need to.
 
     A combination of them whose gradients cancel must have no derivative in a parameter either.
     """
     pieces, weights, lagrangian = system.pieces, system.redundancy, lagrangians(parameters)
     x, points = pieces.x, jnp.concatenate([pieces.points, system.others])
-    limit, index = _CANCELLED, lax.iota(jnp.int32, weights.size)
-    first, contrasts = (index == 0).astype(x.dtype), _generic_pair(weights, weights != 0)
+    index = lax.iota(jnp.int32, weights.size)
+    first, contrasts = (index == 0).astype(x.dtype), _generic_rows(weights, weights != 0)
     contrasts -= contrasts[:, : len(points)].sum(1, keepdims=True) * first[None]
-    combinations = jnp.stack([weights / max_abs(weights), *contrasts, limit * first])
+    combinations = jnp.stack([weights / max_abs(weights), *contrasts, _CANCELLED * first])
 
     def slopes(factor: Array) -> list[Array]:
         """Of the combinations, with each tangent plane taken this many times as far from x."""
@@ -131,8 +143,9 @@ def splitting(lagrangians: Lagrangians, parameters: Parameters, system: System, 
         return lagrangian.jacobian(sums, parameters)
 
     def real(sums: Array) -> Array:
-        rate, (near, far) = sums[0, 0], jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2])
-        is_real = (far < 2 * near) & (jnp.abs(rate) > limit * (near + jnp.abs(sums[0, 3])))
+        """A rate counts against the contrasts among its terms, unless those stem from the distance."""
+        rate, (near, far) = sums[0, 0], jnp.abs(sums[:, 1:-1]).sum(1)
+        is_real = (far < 2 * near) & (jnp.abs(rate) > _CANCELLED * (near + jnp.abs(sums[0, -1])))
         return jnp.where(is_real, rate, 0)
 
     def find() -> list[Array]:
@@ -141,11 +154,13 @@ def splitting(lagrangians: Lagrangians, parameters: Parameters, system: System, 
     return _rates(system.has_value & (max_abs(weights) > 0), find, parameters)
 
 
-def tilting(lagrangians: Lagrangians, parameters: Parameters, system: System, over: Map) -> list[Array]:
+def tilting(
+    lagrangians: Lagrangians, parameters: Parameters, system: System, over: Map
+) -> list[Array]:
     """The rate at which each parameter tilts a flat set of minimizers."""
     pieces, lagrangian = system.pieces, lagrangians(parameters)
     x, is_flat = pieces.x, pieces.is_free & ~system.is_curved
-    shares = [_generic_pair(x, rows) for rows in (is_flat, jnp.ones_like(is_flat))]
+    shares = [_generic_rows(x, rows) for rows in (is_flat, jnp.ones_like(is_flat))]
 
     def slopes(parameters: Parameters) -> Array:
         gradients = over(lambda z: lagrangians(parameters).gradient(z, 0 * x), pieces.points)

@@ -173,7 +173,9 @@ class Result(Selectable):
     def derivative_message(self) -> Any:
         """Why the solution has no derivative, if so, and what to try; for a batch, an array of texts."""
         if self.derivative is None:
-            return "The solution was not examined. Pass examine=True to learn if it has a derivative."
+            return (
+                "The solution was not examined. Pass examine=True to learn if it has a derivative."
+            )
         return explain(self.derivative, _REASONS)
 
     def best(self) -> "Result":

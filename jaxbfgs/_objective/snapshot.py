@@ -162,7 +162,9 @@ class Snapshot:
 
 
 def _refuse(*_: Any, message: str = "") -> NoReturn:
-    raise TypeError(message or "jaxbfgs cannot take a derivative of this order through a custom rule.")
+    raise TypeError(
+        message or "jaxbfgs cannot take a derivative of this order through a custom rule."
+    )
 
 
 def _is_sequential(equation: Any) -> bool:

@@ -143,7 +143,13 @@ def _highest(
         climbs = jnp.where(sweeps, is_past_peak | rises & ~going, ~going & (best.gain > level))
         start = _choose(sweeps, new, best)
         top = lax.cond(climbs, lambda: _climb(system, poles, start), lambda: best)
-        return going, index + 1, new.frequency, rises, _choose(sweeps & ~(top.gain > best.gain), best, top)
+        return (
+            going,
+            index + 1,
+            new.frequency,
+            rises,
+            _choose(sweeps & ~(top.gain > best.gain), best, top),
+        )
 
     start = sweeps | (count > 0), jnp.int32(0), jnp.zeros_like(level), jnp.asarray(True), best
     return lax.while_loop(lambda carry: carry[0], try_next, start)[-1]

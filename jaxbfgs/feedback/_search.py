@@ -42,7 +42,6 @@ class _Goal(NamedTuple):
     reference: float = 1.0  # a norm to measure against
 
 
-
 def _worst(values: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, values)
 
@@ -63,7 +62,9 @@ def _cost(x: Array, model: Model, goal: _Goal) -> tuple[Array, Array]:
 
     def performance() -> tuple[Array, Array]:
         norm = _worst(hinf_norm(*loop) for loop in loops)
-        return jnp.log(norm / goal.reference + _ZERO / 2) + _excess(_MARGIN / jnp.abs(abscissa)), norm
+        return jnp.log(norm / goal.reference + _ZERO / 2) + _excess(
+            _MARGIN / jnp.abs(abscissa)
+        ), norm
 
     # No norm falls faster than the gains to the power of the number of states.
     steepest = max(len(A) for A, *_ in loops) + 1
@@ -133,7 +134,12 @@ def search(
         points[unstable] = solver.solve(points[unstable], _Goal(True), 1).x
     norms = solver.norms(points)
     if norms.min() == np.inf:
-        return min(points, key=lambda x: loops.stability(x)[1]), np.inf, DesignStatus.UNSTABLE, norms
+        return (
+            min(points, key=lambda x: loops.stability(x)[1]),
+            np.inf,
+            DesignStatus.UNSTABLE,
+            norms,
+        )
     first, goal = points[np.argmin(norms)].copy(), _Goal(False, _GAIN_PRICE, float(norms.min()))
     if goal.reference == 0:
         return first, 0.0, DesignStatus.CERTIFIED, norms

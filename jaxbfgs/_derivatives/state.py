@@ -1,4 +1,4 @@
-"""What the examination of an answer finds: all that a derivative needs."""
+"""What the examination of an answer starts from, remembers and finds."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,20 @@ from jaxbfgs._numerics.arrays import as_int32
 OTHERS = 16
 
 
+class Answer(NamedTuple):
+    """The task: a problem, and what a run found."""
+
+    problem: Problem
+    x0: Array
+    tol: Array
+    x: Array
+    f: Array
+    multipliers: tuple[Array, ...]
+    is_settled: Array  # whether the run ended by itself, where it could not go down
+
+
 class System(NamedTuple):
-    """The conditions for a minimum on an active set, solved."""
+    """The result: the conditions for a minimum on an active set, solved."""
 
     status: Array  # a `Derivative`
     sides: Array  # these three complete the `Lagrangian`
@@ -45,10 +57,9 @@ class System(NamedTuple):
         )
 
     def at(self, lagrangian: Lagrangian, x: Array) -> "System":
-        """As the start of a round, which wants no multiplier of the wrong sign."""
-        sides, multipliers, (lower, upper) = *lagrangian[1:3], lagrangian.limits
-        multipliers = jnp.where((sides * multipliers > 0) | (lower == upper), multipliers, 0)
-        return self._replace(sides=sides, multipliers=multipliers, pieces=self.pieces._replace(x=x))
+        """As the start of a round."""
+        pieces = self.pieces._replace(x=x)
+        return self._replace(sides=lagrangian.sides, multipliers=lagrangian.signed, pieces=pieces)
 
     def lagrangian(self, problem: Problem) -> Lagrangian:
         """That of ``problem``."""
@@ -63,3 +74,20 @@ class System(NamedTuple):
     def has_value(self) -> Array:
         """Whether it gives that of the least value."""
         return self.status <= Derivative.NO_CURVATURE
+
+
+class State(NamedTuple):
+    """Between two rounds. The next starts from the point and the multipliers of the system."""
+
+    status: Array
+    system: System
+    steps: Array
+    value: Array  # the solver's
+    gap: Array  # the most by which that should be above the least
+    rounds: Array
+    moved: Array  # as in the `Pieces` of the last round
+    reach: Array  # these two are as in a `Search`
+    lead: Array
+    decrement: Array  # the longest that the next Newton step may be
+    largest: Array  # the curvature so far
+    released: Array  # whether a kink or a limit was left
