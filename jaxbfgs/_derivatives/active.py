@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._derivatives.lagrangian import ROUNDINGS, Lagrangian, height, joined
-from jaxbfgs._derivatives.lines import across_kink, downhill
+from jaxbfgs._derivatives.lines import across_kink, carried, downhill
 from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._derivatives.scales import Scales
 from jaxbfgs._numerics.arrays import (
@@ -116,7 +116,7 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
     def ranks(found: _Found) -> Array:
         """Of the entries that wait: equalities come first, and then those that are missed most."""
         slack = jnp.minimum(*limits.slacks(found.pieces.x))
-        waits = ((found.sides != 0) | (slack < 0)) & ~_depends(limits, found.pieces, steps)
+        waits = ((found.sides != 0) | (slack <= 0)) & ~_depends(limits, found.pieces, steps)
         order = jnp.where(is_equality, jnp.inf, -slack / limits.sizes)
         return jnp.where(waits & ~found.is_tried, order, -jnp.inf)
 
@@ -179,10 +179,11 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
     through += t * d
     centre = Point(through, jnp.where(is_finite(cut.g), height(cut, through), cut.f), cut.g)
     chord, is_kink = across_kink(lagrangian, centre, d, level, search.reach, longest)
-    is_kink &= ~is_blocked
     fall = jnp.where((t > 0) | is_blocked, jnp.fmax(start.f - centre.f, level), 0)
     there = pieces._replace(x=pieces.x + t * d, moved=jnp.maximum(pieces.moved, fall))
     anew = (there.moved > level / STILL) | ~jnp.any(pieces.is_kink)
+    chord, is_real = carried(lagrangian, chord, d, select(anew, there.x, pieces.first.x), level)
+    is_kink &= is_real & ~is_blocked
     going = is_kink | leads | is_blocked & (room < longest)
     pieces = select(is_kink, there.with_kink(chord, d, anew), select(going, there, pieces))
     return _Found(pieces, sides, is_tried, jnp.zeros_like(lead), jnp.where(going, lines - 1, 0))

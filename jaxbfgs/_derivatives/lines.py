@@ -1,5 +1,6 @@
 """What the Lagrangian does along one line: where it is least, and whether it has a kink there."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -109,6 +110,18 @@ def across_kink(
     start = ~no, level / 4, as_int32(0), no, blank
     *_, found, chord = lax.while_loop(lambda carry: carry[0], widen, start)
     return chord, found
+
+
+def carried(lagrangian: Lagrangian, chord: Chord, d: Array, x: Array, level: Array) -> tuple[Chord, Array]:
+    """The chord with the planes that its pieces have at ``x``, and whether a jump is left of it then.
+
+    The jump of a weak kink is not far above the bend of its pieces. A chord that is much higher than
+    the level stays as it is, as it may pass a cone that x is not yet on.
+    """
+    cuts = lax.map(functools.partial(lagrangian.cut_at, x), chord.points)
+    rise = dot(chord.cuts.g[0] - chord.cuts.g[1], chord.points[0] - chord.points[1])
+    cuts = select(rise < _GROWTH**2 * level, cuts, chord.cuts)
+    return chord._replace(cuts=cuts), _GROWTH * dot(cuts.g[0] - cuts.g[1], d) > jnp.sum(chord.slopes)
 
 
 def end(ends: Point, index: Array | int) -> Point:

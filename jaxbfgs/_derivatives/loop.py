@@ -93,7 +93,7 @@ def _round(problem: Problem, state: State) -> State:
     # The kinks of a constraint show only once it has a multiplier.
     rough = lagrangian.unit * jnp.nan_to_num(pieces.weights(pieces.first.g)[1])
     multipliers = jnp.where(lagrangian.multipliers == 0, rough, lagrangian.multipliers)
-    x = here.moved(x, pieces.x - x, 0.0, lagrangian.eps)
+    x = here.moved(x, pieces.x - x, 0.0, lagrangian.share)
     state = state._replace(
         status=as_int32(jnp.where((state.rounds < _ROUNDS) & is_finite(x), PAUSED, 0)),
         system=state.system.at(lagrangian._replace(multipliers=multipliers), x),

@@ -60,7 +60,7 @@ def _step(
     # The multiplier of a linear entry has no part in the Hessian or in any kink.
     is_linear = joined(old.problem, True, old.problem.linear)
     change = jnp.where(is_linear, 0, pulls[0] / (1 + jnp.abs(pulls[1])))
-    stepped = here.moved(x, bend.newton, LONGEST * state.steps, old.eps)
+    stepped = here.moved(x, bend.newton, LONGEST * state.steps, old.share)
     relative = max_abs((stepped - x) / (jnp.abs(here.away) + old.share / tolerance * jnp.abs(x)))
     misses = jnp.concatenate([jnp.stack([bend.decrement, relative]), tilt, change])
     return _Step(stepped, new, tilt, relative, max_abs(misses) / tolerance)
@@ -70,7 +70,7 @@ def judged(
     lagrangian: Lagrangian, state: State, search: Search, pieces: Pieces, limits: Limits
 ) -> State:
     """The state after a round whose equations hold at x."""
-    here, level, pieces = search.scales, search.level, pieces.carried(lagrangian)
+    here, level = search.scales, search.level
     pieces, bend = curvature.conjugate(lagrangian, pieces, here.steps, state.largest)
     step = _step(lagrangian, state, search, pieces, limits, bend)
     is_last, is_tilted = state.status >= 0, max_abs(step.tilt) > lagrangian.tolerance

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._derivatives.lagrangian import Lagrangian, height
+from jaxbfgs._derivatives.lagrangian import height
 from jaxbfgs._derivatives.lines import Chord, end
 from jaxbfgs._numerics.arrays import argmax, as_int32, dot, get_row, matmul, outer, put_row, select
 from jaxbfgs._objective.function import Point
 
-# A jump is real if this share of it is left without the bend of its pieces.
-_REAL = 0.125
 
 
 class Pieces(NamedTuple):
@@ -63,10 +61,10 @@ class Pieces(NamedTuple):
         later = jnp.where(self.is_kink, factors, 0)
         return jnp.concatenate([(1 - jnp.sum(later))[None], later]), matmul(factors, self.mixing)
 
-    def with_equation(self, normal: Array, pivot: Array | None = None) -> "Pieces":
+    def with_equation(self, normal: Array) -> "Pieces":
         """A step of Gauss-Jordan elimination, on the free row that gains most from ``normal``."""
         gains = matmul(self.basis, normal)
-        pivot = argmax(jnp.where(self.is_free, jnp.abs(gains), -1)) if pivot is None else pivot
+        pivot = argmax(jnp.where(self.is_free, jnp.abs(gains), -1))
         row = get_row(self.basis, pivot) / get_row(gains, pivot)
         basis = self.basis - outer(gains, row)
         basis = put_row(put_row(basis, pivot, get_row(basis, self.rank)), self.rank, row)
@@ -89,37 +87,4 @@ class Pieces(NamedTuple):
             points=put_row(points, self.rank + 1, get_row(chord.points, side)),
             first=first,
             moved=jnp.maximum(self.moved, jnp.abs(apart)),
-        )
-
-    def carried(self, lagrangian: Lagrangian) -> "Pieces":
-        """With the planes that the pieces have at x: a weak kink's jump is not far above their bend.
-
-        If a jump turns out to be only that, the equations end before it.
-        """
-        Carry = tuple[Array, Pieces, Array]
-
-        def one(carry: Carry) -> Carry:
-            index, old, apart = carry
-            cut, row = (
-                lagrangian.cut_at(old.x, get_row(old.points, index)),
-                jnp.maximum(index - 1, 0),
-            )
-            jump = cut.g - old.first.g
-            kept = old._replace(rank=row).with_equation(jump, row)._replace(rank=old.rank)
-            is_real = jnp.abs(dot(get_row(old.basis, row), jump)) > _REAL
-            new = select(
-                index == 0, old._replace(first=cut), select(is_real, kept, old._replace(rank=row))
-            )
-            apart = put_row(apart, row, cut.f - old.first.f, is_real & (index > 0))
-            return jnp.maximum(index, limits) + 1, new, apart
-
-        limits = self.rank - jnp.sum(self.is_kink, dtype=jnp.int32)  # they come first
-        start = as_int32(0), self, jnp.zeros_like(self.x)
-        _, new, apart = lax.while_loop(lambda carry: carry[0] <= carry[1].rank, one, start)
-        is_kink = new.is_kink & ~new.is_free
-        used = jnp.concatenate([jnp.ones(1, bool), is_kink])[:, None]
-        return new._replace(
-            x=new.x - matmul(apart, new.basis),
-            is_kink=is_kink,
-            points=jnp.where(used, new.points, new.points[:1]),
         )

@@ -125,6 +125,7 @@ class Scales(NamedTuple):
         here, nearer = lax.map(lambda z: lagrangian.curvature(z, away), points) / away[None]
         power = (nearer / here - 1) / _NUDGE
         is_singular = (here > 0) & (power > _POWERS[0]) & (power < _POWERS[1])
+        is_singular &= lagrangian.sides[: x.size] == 0
         return cls(
             jnp.where(is_singular, jnp.minimum(steps, lax.rsqrt(here)), steps),
             jnp.where(is_singular, away, jnp.inf),
@@ -140,14 +141,15 @@ class Scales(NamedTuple):
         reach = matmul(rows * rows, 1 / (self.away * self.away))
         return lax.rsqrt(1 + reach)
 
-    def moved(self, x: Array, move: Array, spare: Array | float, eps: float) -> Array:
+    def moved(self, x: Array, move: Array, spare: Array | float, share: float) -> Array:
         """``x + move``, but in the logarithm of each distance to a singular bound.
 
         That solves an entropy exactly. A distance grows by at most ``spare`` more than the move.
+        One that falls below this ``share`` of its bound is lost in rounding, and becomes zero.
         """
         distance, ratio = jnp.abs(self.away), move / self.away
-        # The square of a distance must not underflow.
-        least = jnp.maximum(float(jnp.finfo(x.dtype).tiny) ** 0.45, eps * jnp.abs(x - self.away))
         grown = jnp.minimum(distance * jnp.exp(ratio), distance + jnp.abs(move) + spare)
-        curved = x - self.away + jnp.sign(self.away) * jnp.maximum(grown, least)
+        grown = jnp.maximum(grown, float(jnp.finfo(x.dtype).tiny) ** 0.45)  # so that it can be squared
+        bound = x - self.away
+        curved = bound + jnp.where(grown > share * jnp.abs(bound), jnp.sign(self.away) * grown, 0)
         return jnp.where(self.is_singular, curved, x + move)
