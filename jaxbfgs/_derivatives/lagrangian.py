@@ -88,10 +88,17 @@ class Lagrangian(NamedTuple):
         return jnp.where(is_right, self.multipliers, 0)
 
     def locate(self, z: Array) -> Array:
-        """Where the user's functions are evaluated for ``z``: within the bounds."""
+        """Where the user's functions are evaluated for ``z``: within the bounds.
+
+        A bound that is held is avoided by its rounding, as a kink that near is meant to be on it.
+        """
         if self.problem.box is None:
             return z
-        box = lax.stop_gradient(self.problem.box)
+        lower, upper = lax.stop_gradient(self.problem.box)
+        sides = self.sides[: z.size]
+        rounding = 2 * self.problem.eps * jnp.abs(jnp.where(sides < 0, lower, upper))
+        rounding = jnp.minimum(rounding, (upper - lower) / 2)
+        box = jnp.where(sides < 0, lower + rounding, lower), jnp.where(sides > 0, upper - rounding, upper)
         nearest = jnp.clip(z, *box)
         return jnp.clip(nearest + _MIRROR * (nearest - z), *box)
 

@@ -22,7 +22,7 @@ from jaxbfgs._numerics.arrays import as_int32, is_finite, length
 from jaxbfgs._objective.function import Point
 
 # Most answers take two to four rounds, and each kink or limit that the solver had wrong four more.
-_ROUNDS = 40
+_ROUNDS = 100
 # The apex of a cone is sought this many times as far away as x was last moved.
 _REACH = 8
 
