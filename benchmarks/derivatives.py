@@ -1,9 +1,10 @@
 """Derivatives of solutions: their errors, beside optimistix's, and their cost.
 
-python -m benchmarks.derivatives [errors] [units] [float32] [cost]
+python -m benchmarks.derivatives [errors] [units] [float32] [degenerate] [cost] [first]
 """
 
 import os
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,10 +14,14 @@ import numpy as np
 
 import jaxbfgs
 from benchmarks.common import print_parts, race, table
+from benchmarks.layers import LAYERS
 from benchmarks.sensitivities import FAMILIES, Data, Family, differences
 
+ALL = FAMILIES | LAYERS
 TIMED = ("lasso", "l1_fit", "logistic")
 TARGET = {"float64": 1e-4, "float32": 1e-2}
+# The decades of the random units, to either side.
+DIGITS = {"float64": 6, "float32": 2}
 
 
 class Units(NamedTuple):
@@ -92,11 +97,11 @@ def relative_errors(trials: Trials, dx: Any, df: Any) -> np.ndarray:
 
 
 def our_errors(family: Family, trials: Trials, units: Units, dtype: str = "float64") -> Any:
-    """`relative_errors`, and which runs were certified."""
+    """The `relative_errors` of one batch."""
     with jax.enable_x64(dtype == "float64"):
         data, change, units = jax.tree.map(lambda a: jnp.asarray(a, dtype), (*trials[:2], units))
-        outputs, (dx, df, _) = jax.jvp(lambda data: solve(family, data, units), (data,), (change,))
-    return relative_errors(trials, dx, df), np.asarray(outputs[2]) == jaxbfgs.Status.STATIONARY
+        _, (dx, df, _) = jax.jvp(lambda data: solve(family, data, units), (data,), (change,))
+    return relative_errors(trials, dx, df)
 
 
 def optimistix_errors(family: Family, trials: Trials) -> np.ndarray:
@@ -123,12 +128,12 @@ def optimistix_errors(family: Family, trials: Trials) -> np.ndarray:
 def errors(names: Sequence[str], count: int = 20, n: int = 6) -> str:
     """Our worst error, and optimistix's median."""
     rows = []
-    for name in names:
-        family = FAMILIES[name](n)
+    for name in FAMILIES if names == list(ALL) else names:
+        family = ALL[name](n)
         trials = draw(family, count)
         cells = [
             f"{each:.0e}"
-            for each in our_errors(family, trials, random_units(count, n, 0))[0].max(0)
+            for each in our_errors(family, trials, random_units(count, family.size, 0)).max(0)
         ]
         if family.bounds or family.constraint:
             cells += ["", ""]
@@ -147,39 +152,41 @@ def units(
     rows = []
     for name in names:
         found = []
-        for n in sizes:
-            family = FAMILIES[name](n)
-            scaled = random_units(count, n, 6 if dtype == "float64" else 2)
-            found.append(our_errors(family, draw(family, count), scaled, dtype))
+        for family in map(ALL[name], sizes):
+            scaled = random_units(count, family.size, DIGITS[dtype])
+            found.append(our_errors(family, draw(family, count), scaled, dtype).max(1))
             jax.clear_caches()
-        worse, certified = map(np.concatenate, zip(*found, strict=True))
-        worse = worse.max(1)[certified]
+        worse = np.concatenate(found)
         counts = (worse <= TARGET[dtype], np.isnan(worse), worse > TARGET[dtype])
-        levels = np.nanquantile(worse, [0.5, 1])
-        rows.append(
-            [
-                name.replace("_", " "),
-                worse.size,
-                *map(np.sum, counts),
-                *(f"{e:.0e}" for e in levels),
-            ]
-        )
-    header = [
-        dtype,
-        "certified",
-        f"within {TARGET[dtype]:.0e}",
-        "NaN",
-        "further",
-        "median",
-        "worst",
-    ]
-    return table(header, rows)
+        levels = (f"{each:.0e}" for each in np.nanquantile(worse, [0.5, 1]))
+        rows.append([name.replace("_", " "), *map(np.sum, counts), *levels])
+    return table([dtype, f"within {TARGET[dtype]:.0e}", "NaN", "further", "median", "worst"], rows)
 
 
-def _cost(family: Family, count: int) -> str:
-    rng = np.random.default_rng(0)
-    drawn = jax.device_put([family.draw(rng) for _ in range(count)])
+def degenerate(names: Sequence[str], count: int = 100, n: int = 6) -> str:
+    """Limits that meet needlessly are moved apart, so that there is no derivative: how many say so."""
+    vertex, rows = LAYERS["degenerate_vertex"](n), []
 
+    def gaps(x: Any, data: Data) -> Any:
+        return vertex.constraint[0](x, data) - data["shift"]
+
+    def penalized(x: Any, data: Data) -> Any:
+        return vertex.fun(x, data) + 5 * jnp.maximum(gaps(x, data), 0).sum()
+
+    forms = {
+        "constraints": vertex._replace(constraint=(gaps, None, 0)),
+        "a penalty": vertex._replace(fun=penalized, constraint=None),
+    }
+    data, change, *expected = draw(vertex, count)
+    shift = np.random.default_rng(0).normal(size=(count, 2 * n))
+    trials = Trials(data | {"shift": 0 * shift}, change | {"shift": shift}, *expected)
+    for name, family in forms.items():
+        found = (our_errors(family, trials, random_units(count, n, DIGITS[d]), d) for d in DIGITS)
+        rows.append([name, *(np.isnan(each).all(1).sum() for each in found)])
+    return table([f"NaN of {count}", *DIGITS], rows)
+
+
+def _loss(family: Family) -> Any:
     def loss(data: Data) -> Any:
         result = jaxbfgs.minimize(
             family.fun,
@@ -190,7 +197,32 @@ def _cost(family: Family, count: int) -> str:
         )
         return jnp.sin(result.x).sum() + result.fun
 
-    plain, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
+    return loss
+
+
+def first(names: Sequence[str], n: int = 10) -> str:
+    """The time of a first gradient over that of a first solve; both jitted, after `jax.clear_caches`."""
+    rows = []
+    for name in (*TIMED, "simplex_projection") if names == list(ALL) else names:
+        family, cells = ALL[name](n), []
+        for dtype in DIGITS:
+            with jax.enable_x64(dtype == "float64"):
+                data, seconds = jax.device_put(family.draw(np.random.default_rng(0))), []
+                for function in _loss(family), jax.grad(_loss(family)):
+                    jax.clear_caches()
+                    began = time.perf_counter()
+                    jax.block_until_ready(jax.jit(function)(data))
+                    seconds.append(time.perf_counter() - began)
+            cells.append(f"{seconds[1] / seconds[0]:.1f} ({seconds[0]:.0f} s)")
+        rows.append([name.replace("_", " "), *cells])
+    return table(["first gradient over first solve (a solve)", *DIGITS], rows)
+
+
+def _cost(family: Family, count: int) -> str:
+    rng = np.random.default_rng(0)
+    drawn = jax.device_put([family.draw(rng) for _ in range(count)])
+
+    plain, gradient = jax.jit(_loss(family)), jax.jit(jax.grad(_loss(family)))
     runs = {
         "plain": lambda: list(map(plain, drawn)),
         "gradient": lambda: list(map(gradient, drawn)),
@@ -204,8 +236,8 @@ def _cost(family: Family, count: int) -> str:
 def cost(names: Sequence[str], count: int = 20, sizes: Sequence[int] = (2, 10, 50)) -> str:
     """The time of a gradient in all data, its solve included, over that of a solve; both jitted."""
     rows = []
-    for name in TIMED if names == list(FAMILIES) else names:
-        rows.append([name.replace("_", " "), *(_cost(FAMILIES[name](n), count) for n in sizes)])
+    for name in TIMED if names == list(ALL) else names:
+        rows.append([name.replace("_", " "), *(_cost(ALL[name](n), count) for n in sizes)])
     return table(["gradient over solve (a solve)", *(f"n = {n}" for n in sizes)], rows)
 
 
@@ -214,10 +246,12 @@ def main() -> None:
     parts = {
         "errors": errors,
         "units": units,
-        "float32": lambda names: units(names, "float32", sizes=(6,)),
+        "float32": lambda names: units(names, "float32"),
+        "degenerate": degenerate,
         "cost": cost,
+        "first": first,
     }
-    print_parts(__doc__, parts, list(FAMILIES))
+    print_parts(__doc__, parts, list(ALL))
 
 
 if __name__ == "__main__":

@@ -2,8 +2,11 @@
 
 import functools
 import json
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import control
@@ -80,6 +83,68 @@ def by_scipy(method: str, p: feedback.Plant) -> float:
     return least
 
 
+def flat_loop(rng: np.random.Generator) -> tuple[feedback.Design, tuple[np.ndarray, ...]]:
+    """A design for the weighted sensitivity of a random plant with an unstable zero, and its loop."""
+    s, (zero, slow, fast, corner) = control.tf("s"), np.exp(rng.normal(size=4))
+    weight = (s / 2 + corner) / (s + 10 ** rng.uniform(-3, -1))
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # python-control calls its own deprecated function
+        plant = control.augw((zero - s) / ((s + slow) * (s + fast)), weight)
+    found = feedback.design(plant, 2, nmeas=1, ncon=1, starts=4, progress=False)
+    loop = plant.lft(found.controller)
+    return found, (loop.A, loop.B, loop.C, loop.D)
+
+
+def nearby(loop: tuple[np.ndarray, ...], rng: np.random.Generator, count: int) -> list[Any]:
+    """Slightly changed copies in other units of the states, if they are stable."""
+    (A, B, C, D), copies = loop, []
+    for _ in range(count):
+        units, change = 10 ** rng.uniform(-3, 3, (len(A), 1)), 10 ** rng.uniform(-12, -6)
+        scaled = units * A / units.T, units * B, C / units.T, D
+        copies.append([each * (1 + change * rng.normal(size=each.shape)) for each in scaled])
+    return [copy for copy in copies if np.linalg.eigvals(copy[0]).real.max() < 0]
+
+
+def exact_peak(*system: np.ndarray) -> float:
+    """With one input and one output: on a fine grid, from a transfer function in rational numbers."""
+    A, B, C, D = (np.vectorize(Fraction, otypes=[object])(each) for each in system)
+    identity = np.eye(len(A), dtype=int).astype(object)
+    adjugate, above, below = identity, [D[0, 0]], [1]
+    for k in range(1, len(A) + 1):  # the recursion of Faddeev and LeVerrier
+        below.append(-np.trace(A @ adjugate) / k)
+        above.append((C @ adjugate @ B)[0, 0] + D[0, 0] * below[-1])
+        adjugate = A @ adjugate + below[-1] * identity
+    grid = np.r_[0, np.logspace(-7, 12, 40_000)]
+    for _ in range(2):
+        gains = np.abs(
+            np.divide(*(np.polyval(np.array(p, float), 1j * grid) for p in (above, below)))
+        )
+        top = gains.argmax()
+        grid = np.linspace(grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)], 2001)
+    return gains.max()
+
+
+def peaks(names: Sequence[str], designs: int = 30, copies: int = 30) -> str:
+    """The error of the norm on loops that were designed, and on copies of them."""
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(designs):
+        loop = flat_loop(rng)[1]
+        for each in loop, *nearby(loop, rng, copies):
+            errors.append(float(feedback.hinf_norm(*each)) / exact_peak(*each) - 1)
+    row = [len(errors), np.sum(np.less(errors, -1e-6)), f"{min(errors):.0e}", f"{max(errors):.0e}"]
+    return table(["loops", "too low by 1e-6", "lowest", "highest"], [row])
+
+
+def _first_call(name: str) -> float:
+    """The seconds of a design in a new process, after its imports."""
+    code = (
+        "import sys; from benchmarks.feedback import feedback, load, timed; plant = load(sys.argv[1])[0];"
+        "print(timed(lambda: feedback.design(plant, progress=False))[1])"
+    )
+    return float(subprocess.check_output([sys.executable, "-c", code, name]))
+
+
 def _cell(run: Callable[[], float], best: float) -> str:
     found, seconds = timed(run)
     return f"{found / best:.4f}, {seconds:.1f} s"
@@ -91,13 +156,26 @@ def peers(names: Sequence[str]) -> str:
     for name in names:
         plant, best = load(name)
         design = functools.partial(feedback.design, plant, progress=False)
-        (_, cold), (found, warm) = timed(design), timed(design)
+        empty, cached = _first_call(name), _first_call(name)
+        design()
+        found, warm = timed(design)
         ours = f"{norm(plant, found.gain) / best:.4f}, {warm:.1f} s"
         theirs = [
             _cell(functools.partial(by_scipy, m, plant), best) for m in ("Nelder-Mead", "BFGS")
         ]
-        rows.append([name, best, ours, f"{cold:.0f} s", found.status.name, *theirs])
-    header = ["plant", "least known", "jaxbfgs", "first call", "status", "Nelder-Mead", "BFGS"]
+        rows.append(
+            [name, best, ours, f"{empty:.0f} s", f"{cached:.1f} s", found.status.name, *theirs]
+        )
+    header = [
+        "plant",
+        "least known",
+        "jaxbfgs",
+        "first ever",
+        "first call",
+        "status",
+        "Nelder-Mead",
+        "BFGS",
+    ]
     return table(header, rows)
 
 
@@ -112,4 +190,4 @@ def units(names: Sequence[str]) -> str:
 
 
 if __name__ == "__main__":
-    print_parts(__doc__, {"peers": peers, "units": units}, PLANTS)
+    print_parts(__doc__, {"peers": peers, "units": units, "peaks": peaks}, PLANTS)

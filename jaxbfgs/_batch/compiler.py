@@ -22,6 +22,7 @@ Lower = Callable[[Any], Any]  # from a jitted function to a lowered program
 # LLVM's highest level gains a little on the smallest matrices. On larger ones it is slower, and
 # takes up to twice as long to compile.
 _LIGHT = {"xla_backend_optimization_level": 2}
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 _SMALL_MATRIX = 512
 # In a batch the cores already have a chunk each, and sums split among them would vary with their
 # number.
@@ -68,7 +69,7 @@ class Kernel:
     def _jaxpr(self) -> Any:
         return self.plain.trace(*self.examples).jaxpr
 
-    def _fuse(self, lower: Lower) -> tuple[Any, Any] | None:
+    def _fuse(self, lower: Lower, level: dict[str, int] = _LIGHT) -> tuple[Any, Any] | None:
         """The function with the attribute and its executable, unless that is unsafe or needless."""
         ordinary = all(
             math.prod(leaf.shape) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
@@ -78,7 +79,7 @@ class Kernel:
         if safe and fusion.fits_one_kernel(self._jaxpr) and fusion.suits_one_kernel(self._jaxpr):
             tagged = fusion.with_attribute(self.plain, in_place=self.is_stage)
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return tagged, compile_lowered(lower(tagged), self.options | _LIGHT)
+                return tagged, compile_lowered(lower(tagged), self.options | level)
         return None
 
     def _lower(self, function: Any) -> Any:
@@ -88,6 +89,12 @@ class Kernel:
     @functools.cached_property
     def _fused(self) -> tuple[Any, Any] | None:
         return self._fuse(self._lower)
+
+    @functools.cached_property
+    def _tried(self) -> Any:
+        """The function with the attribute, if that compiles. The caller's program will optimize it."""
+        fused = self._fused if "_fused" in vars(self) else self._fuse(self._lower, _UNOPTIMIZED)
+        return fused and fused[0]
 
     def _unfused(self, lower: Lower) -> Any:
         products = (e for e in equations(self._jaxpr) if e.primitive.name == "dot_general")
@@ -119,6 +126,5 @@ class Kernel:
 
         Elsewhere XLA might split the call among devices, and put communication inside it.
         """
-        if (per_device or jax.device_count() == 1) and self._fused is not None:
-            return self._fused[0]
-        return self.plain
+        fused = self._tried if per_device or jax.device_count() == 1 else None
+        return self.plain if fused is None else fused

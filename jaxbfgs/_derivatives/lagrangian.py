@@ -98,7 +98,10 @@ class Lagrangian(NamedTuple):
         sides = self.sides[: z.size]
         rounding = 2 * self.problem.eps * jnp.abs(jnp.where(sides < 0, lower, upper))
         rounding = jnp.minimum(rounding, (upper - lower) / 2)
-        box = jnp.where(sides < 0, lower + rounding, lower), jnp.where(sides > 0, upper - rounding, upper)
+        box = (
+            jnp.where(sides < 0, lower + rounding, lower),
+            jnp.where(sides > 0, upper - rounding, upper),
+        )
         nearest = jnp.clip(z, *box)
         return jnp.clip(nearest + _MIRROR * (nearest - z), *box)
 

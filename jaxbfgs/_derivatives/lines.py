@@ -34,9 +34,9 @@ def downhill(
 ) -> tuple[Array, Point, Array]:
     """The minimum along ``d``, at most ``room`` away: its distance, and the tangent plane there.
 
-    The last result says whether the line still falls at ``room``. A slope within the tolerance is no fall.
+    The last result says whether the line still falls at ``room``.
     """
-    flat = lagrangian.tolerance
+    flat = level  # a slope below this falls by less than a level in a step
     Carry = tuple[Array, Point, Point, Point, Array]  # in the bracket x is a distance, g a slope
 
     def narrow(carry: Carry) -> Carry:
@@ -64,8 +64,9 @@ def downhill(
     low, high = Point(zero, start.f, dot(start.g, d)), Point(zero + jnp.inf, zero, zero)
     carry = as_int32(jnp.where(low.g < -flat, 0, _TRIES)), low, high, start, zero
     _, low, _, cut, t = lax.while_loop(lambda carry: carry[0] < _TRIES, narrow, carry)
-    is_blocked = (low.x >= room) & (low.g < -flat)
-    stays = ~is_blocked & ~(height(cut, start.x + t * d) < start.f - 2 * level)
+    fell = height(cut, start.x + t * d) < start.f - 2 * level
+    is_blocked = (low.x >= room) & (fell | (low.g < -lagrangian.tolerance))
+    stays = ~is_blocked & ~fell
     return jnp.where(stays, 0, t), select(stays, start, cut), is_blocked
 
 
@@ -112,7 +113,9 @@ def across_kink(
     return chord, found
 
 
-def carried(lagrangian: Lagrangian, chord: Chord, d: Array, x: Array, level: Array) -> tuple[Chord, Array]:
+def carried(
+    lagrangian: Lagrangian, chord: Chord, d: Array, x: Array, level: Array
+) -> tuple[Chord, Array]:
     """The chord with the planes that its pieces have at ``x``, and whether a jump is left of it then.
 
     The jump of a weak kink is not far above the bend of its pieces. A chord that is much higher than
@@ -121,7 +124,9 @@ def carried(lagrangian: Lagrangian, chord: Chord, d: Array, x: Array, level: Arr
     cuts = lax.map(functools.partial(lagrangian.cut_at, x), chord.points)
     rise = dot(chord.cuts.g[0] - chord.cuts.g[1], chord.points[0] - chord.points[1])
     cuts = select(rise < _GROWTH**2 * level, cuts, chord.cuts)
-    return chord._replace(cuts=cuts), _GROWTH * dot(cuts.g[0] - cuts.g[1], d) > jnp.sum(chord.slopes)
+    return chord._replace(cuts=cuts), _GROWTH * dot(cuts.g[0] - cuts.g[1], d) > jnp.sum(
+        chord.slopes
+    )
 
 
 def end(ends: Point, index: Array | int) -> Point:

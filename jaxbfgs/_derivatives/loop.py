@@ -57,6 +57,7 @@ def _first_state(*task: Any) -> State:
     scale = value_scale(f, jnp.where(span < jnp.inf, span, 1))
     given = joined(problem, zero, jnp.concatenate([*map(jnp.ravel, multipliers), x[:0]]))
     lagrangian = Lagrangian(problem, jnp.sign(given), given, UNIT * jnp.where(scale > 0, scale, 1))
+    x = scales.off_singular_bounds(lagrangian, x)
     # The solver leaves x exactly on its active bounds, and gives other limits a multiplier.
     (lower, upper), at = lagrangian.limits, joined(problem, x, jnp.nan)
     sides = jnp.where((at == lower) | (lower == upper), -1, lagrangian.sides)
@@ -102,11 +103,7 @@ def _round(problem: Problem, state: State) -> State:
         reach=jnp.minimum(_REACH * pieces.moved, state.gap),
         lead=jnp.zeros_like(x),
     )
-    _dbg("round {} rank {} kinks {} moved/level {} feas {} sing {}", state.rounds, pieces.rank, pieces.is_kink.sum(), pieces.moved / level, is_feasible, here.is_singular.sum())  # fmt: skip # noqa
     # The Hessian costs most, and can wait while x is only being moved onto the equations.
     return lax.cond(
         is_still, lambda: newton.judged(lagrangian, state, search, pieces, limits), lambda: state
     )
-
-
-_dbg = newton._dbg

@@ -26,13 +26,6 @@ _RELEASE = 300
 _FARTHEST = 256
 
 
-def _dbg(*a):  # noqa
-    import os, jax  # noqa
-
-    if os.environ.get("DBG"):
-        jax.debug.print(*a)
-
-
 class _Step(NamedTuple):
     x: Array
     lagrangian: Lagrangian  # with the new multipliers
@@ -85,7 +78,6 @@ def judged(
         lambda: curvature.confirm(lagrangian, pieces, here, reach),
         lambda: (jnp.asarray(False), jnp.asarray(True)),
     )
-    _dbg("   dec {} tilt {} rel {} res {} flat {} leaves {} iso {} {} rank {}", bend.decrement, max_abs(step.tilt), step.relative, step.residual, is_flat, leaves, is_isolated, is_certain, pieces.rank)  # fmt: skip # noqa
 
     def accept() -> State:
         status = jnp.where(is_isolated, Derivative.EXISTS, Derivative.NO_CURVATURE)

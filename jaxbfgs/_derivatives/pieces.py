@@ -11,7 +11,6 @@ from jaxbfgs._numerics.arrays import argmax, as_int32, dot, get_row, matmul, out
 from jaxbfgs._objective.function import Point
 
 
-
 class Pieces(NamedTuple):
     """``rank`` independent equations. Along row j of the basis, equation j gains 1 and the others nothing.
 

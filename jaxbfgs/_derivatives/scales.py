@@ -78,10 +78,22 @@ def _step_of(
     return search.best, jnp.where(search.best <= shortest, jnp.exp(search.miss), 1)
 
 
+def _least(x: Array) -> float:
+    """A distance from zero at which a norm or a logarithm has a gradient and a Hessian."""
+    return float(jnp.finfo(x.dtype).tiny) ** 0.25
+
+
+def off_singular_bounds(lagrangian: Lagrangian, x: Array) -> Array:
+    """``x``, just inside each bound on which it has no finite slope."""
+    if (box := lagrangian.problem.box) is None:
+        return x
+    inside = jnp.clip(x, box[0] + _least(x), box[1] - _least(x))
+    return jnp.where(jnp.isfinite(lagrangian.cut(x).g) | (box[0] == box[1]), x, inside)
+
+
 def measured(lagrangian: Lagrangian, x: Array, x0: Array, due: Array) -> tuple[Array, Array]:
     """The unit of the Lagrangian, raised if x cannot resolve it, and the steps in that unit."""
-    # A norm has no gradient where it is exactly zero.
-    least = float(jnp.finfo(x.dtype).tiny) ** 0.25
+    least = _least(x)
     beside = x + (4 * lagrangian.eps * jnp.abs(x) + least) * generic_vector(x.size, x.dtype)
     pulls = matmul(jnp.abs(lagrangian.multipliers), jnp.abs(lagrangian.tangent_planes(beside)[1]))
     Carry = tuple[Array, Array, Array]
@@ -149,7 +161,9 @@ class Scales(NamedTuple):
         """
         distance, ratio = jnp.abs(self.away), move / self.away
         grown = jnp.minimum(distance * jnp.exp(ratio), distance + jnp.abs(move) + spare)
-        grown = jnp.maximum(grown, float(jnp.finfo(x.dtype).tiny) ** 0.45)  # so that it can be squared
+        grown = jnp.maximum(
+            grown, float(jnp.finfo(x.dtype).tiny) ** 0.45
+        )  # so that it can be squared
         bound = x - self.away
         curved = bound + jnp.where(grown > share * jnp.abs(bound), jnp.sign(self.away) * grown, 0)
         return jnp.where(self.is_singular, curved, x + move)

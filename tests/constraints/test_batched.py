@@ -87,3 +87,20 @@ def test_random_trials_with_bounds_for_each():
     )
     assert results.success.all() and (results.x <= upper).all()
     np.testing.assert_allclose(results.x, np.minimum(upper, 0), atol=1e-8)
+
+
+def test_a_kinked_constraint_has_its_multiplier_in_every_trial():
+    """It comes from the stored samples, which a stage must load to combine them."""
+    rng = np.random.default_rng(0)
+    centre, budget = (
+        rng.normal(size=(40, 24)).astype("float32"),
+        rng.uniform(2, 10, 40).astype("float32"),
+    )
+    ball = Constraint(lambda x, centre, budget: jnp.abs(x).sum() - budget, upper=0)
+    results = jaxbfgs.minimize_batch(
+        distance, 0 * centre, (centre, budget), in_axes=0, constraints=[ball]
+    )
+    assert results.success.all()
+    np.testing.assert_allclose(
+        results.multipliers[0], on_simplex(np.abs(centre), budget)[1], rtol=0.02
+    )

@@ -9,9 +9,16 @@ import pytest
 
 import jaxbfgs
 from benchmarks import derivatives
-from benchmarks.sensitivities import FAMILIES, differences, quantile_fit
+from benchmarks.derivatives import ALL
+from benchmarks.sensitivities import differences, quantile_fit
 
-REQUIRED = set(FAMILIES) - {"soft_threshold", "l1_fit", "l1_ball_projection"}  # in other tests
+# Each family compiles, so those that other tests or families cover are left to the benchmark.
+COVERED = "soft_threshold l1_fit l1_ball_projection lasso simplex_projection entropic transport"
+COVERED += (
+    " polytope_projection support_vectors degenerate_vertex sorted_penalty nuclear_norm logistic"
+)
+REQUIRED = set(ALL) - set(COVERED.split())
+IN_FLOAT32 = {"double_eigenvalue", "entropic_transport", "quantile_fit", "support_vectors_dual"}
 
 
 def errors(family, count, digits, dtype="float64"):
@@ -31,11 +38,13 @@ def errors(family, count, digits, dtype="float64"):
 
 @pytest.mark.parametrize("name", sorted(REQUIRED))
 def test_both_derivatives_are_within_1e_4_in_any_units(name):
-    assert errors(FAMILIES[name](4), count=4, digits=6).max() < 1e-4
+    dtype = "float32" if name in IN_FLOAT32 else "float64"
+    assert errors(ALL[name](4), 4, derivatives.DIGITS[dtype], dtype).max() < 1e-4
 
 
-def test_float32_gives_three_digits_on_a_lasso():
-    assert errors(FAMILIES["lasso"](4), count=4, digits=1, dtype="float32").max() < 1e-3
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_lasso_in_either_precision(dtype):
+    assert errors(ALL["lasso"](4), 4, derivatives.DIGITS[dtype], dtype).max() < 1e-4
 
 
 def test_an_l1_fit_of_raw_data_moves_with_the_rows_that_it_passes_through(data):

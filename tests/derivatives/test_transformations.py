@@ -73,6 +73,39 @@ def test_a_failed_trial_of_a_jitted_batch_spoils_no_other(strict):
     close(in_w, IN_W)
 
 
+@pytest.mark.core
+@pytest.mark.parametrize("engine", ["vmap", "pool"])
+def test_float32_is_examined_in_double_precision_under_any_transformation(engine, strict):
+    """The two middle sites are a rounding apart, which no sample in float32 could tell."""
+
+    def spread(x, sites):
+        return jnp.abs(x - jnp.sort(sites)).sum()
+
+    def medians(rows):
+        if engine == "vmap":
+            return jax.vmap(lambda sites: minimize(spread, 0.0, (sites,)).x)(rows)
+        return jaxbfgs.minimize_batch(spread, jnp.zeros(2), (rows,), in_axes=0, engine=engine).x
+
+    rows = np.float32([[-3, 1, 1 + 2**-22, 5, 9], [9, -1, 1, 1 + 2**-22, -4]])
+    with jax.enable_x64(False):
+        found = jax.jit(jax.grad(lambda rows: medians(rows).sum()))(rows)
+    assert found.dtype == np.float32
+    close(found, [[0, 0, 1, 0, 0], [0, 0, 1, 0, 0]])
+
+
+def test_a_callback_in_float32_keeps_its_type():
+    @jax.custom_jvp
+    def exp(v):
+        return jax.pure_callback(np.exp, jax.typeof(v), v, vmap_method="expand_dims")
+
+    exp.defjvp(lambda v, t: (exp(*v), exp(*v) * t[0]))
+    with jax.enable_x64(False):
+        slope = jax.grad(lambda a: minimize(lambda x: exp(x) - a * x + 0.5 * jnp.abs(x), 1.0).x)(
+            4.5
+        )
+    assert slope == pytest.approx(1 / 4, rel=1e-2)
+
+
 def test_a_gradient_goes_through_vmap_and_vmap_through_a_gradient():
     def solve(a, w):
         return minimize(shrink, np.ones(2), (a, w)).x

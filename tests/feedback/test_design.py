@@ -9,8 +9,16 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from benchmarks.feedback import PLANTS, abscissa, in_mixed_units, norm
-from jaxbfgs.feedback import Controller, DesignStatus, Plant, design
+from benchmarks.feedback import (
+    PLANTS,
+    abscissa,
+    exact_peak,
+    flat_loop,
+    in_mixed_units,
+    nearby,
+    norm,
+)
+from jaxbfgs.feedback import Controller, DesignStatus, Plant, design, hinf_norm
 
 
 def first_order(a, b=1.0, effort=1.0):
@@ -142,3 +150,13 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_norm_of_a_designed_loop_is_never_too_low(seed):
+    """An optimized loop is nearly flat, and its high gains leave its Hamiltonian no digits."""
+    rng = np.random.default_rng(seed)
+    found, loop = flat_loop(rng)
+    assert found.norm == pytest.approx(exact_peak(*loop), rel=1e-6)
+    for copy in nearby(loop, rng, 20):
+        assert hinf_norm(*copy) >= exact_peak(*copy) * (1 - 1e-6)
