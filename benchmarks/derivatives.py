@@ -146,7 +146,7 @@ def errors(names: Sequence[str], count: int = 20, n: int = 6) -> str:
 
 
 def units(
-    names: Sequence[str], dtype: str = "float64", count: int = 50, sizes: Sequence[int] = (6, 24)
+    names: Sequence[str], dtype: str = "float64", count: int = 100, sizes: Sequence[int] = (12,)
 ) -> str:
     """In random units and with offsets: how many derivatives are right, NaN and wrong."""
     rows = []

@@ -26,6 +26,7 @@ from jaxbfgs._numerics.arrays import (
     max_abs,
     once_if,
     row_squares,
+    row_sums,
     select,
 )
 from jaxbfgs._objective.function import Point
@@ -37,8 +38,6 @@ _ASIDE = 0.25
 _LONGEST, _INSIDE = 64, 0.25
 # Elimination leaves this share of a step in the entries of a row that should be zero.
 _PIVOT = 1e-10
-# Two normals are parallel if their cosine is this near 1, as it is after rounding in float32.
-_PARALLEL = 1e-13
 # The equations hold if they are missed by less than the level over this.
 STILL = 16
 
@@ -125,13 +124,17 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
         below, above = limits.slacks(old.x)
         nearer = _nearer(below, above)
         own = get_row(limits.normals, index) / get_row(limits.sizes, index)
-        cosines = matmul(limits.normals, own * steps * steps) / limits.sizes
+        signs = jnp.sign(matmul(limits.normals, own * steps * steps))
+        turns = jnp.abs(limits.normals * (signs / limits.sizes)[:, None] - own[None])
+        is_parallel = (
+            row_sums(jnp.maximum(turns - ROUNDINGS * limits.eps * jnp.abs(own)[None], 0)) == 0
+        )
         gaps = jnp.where(nearer < 0, below, -above) / limits.sizes
         # Parallel entries count as one, if they are at their limits at the same place.
-        apart = jnp.abs(gaps - jnp.sign(cosines) * get_row(gaps, index))
-        is_twin = (1 - jnp.abs(cosines) < _PARALLEL) & (apart <= search.level) & (old.rows < 0)
+        apart = jnp.abs(gaps - signs * get_row(gaps, index))
+        is_twin = is_parallel & (apart <= search.level) & (old.rows < 0)
         is_part = is_twin | (lax.iota(jnp.int32, sides.size) == index)
-        shares = jnp.where(is_part, jnp.sign(cosines), 0) / jnp.sum(is_part, dtype=gaps.dtype)
+        shares = jnp.where(is_part, signs, 0) / jnp.sum(is_part, dtype=gaps.dtype)
         new = old.with_equation(own)
         row, gap = get_row(new.basis, old.rank), dot(shares, jnp.where(is_part, gaps, 0))
         new = new._replace(

@@ -46,12 +46,12 @@ def _step(
     tolerance = jnp.maximum(old.tolerance, ROUNDINGS * old.eps / old.share * search.level)
     tilt = jnp.where(pieces.is_free & ~bend.is_curved, matmul(pieces.basis, pieces.first.g), 0)
     # The multipliers of the equations are found anew, so that parallel entries share theirs evenly.
-    given = jnp.where(pieces.rows >= 0, old.multipliers, 0)
+    # That of a linear entry has no part in the Hessian or in any kink, so it needs none otherwise.
+    is_linear = joined(old.problem, True, old.problem.linear)
+    given = jnp.where((pieces.rows >= 0) | is_linear, old.multipliers, 0)
     found = pieces.weights(old.unit * bend.g - matmul(given, limits.normals))[1]
     new = old._replace(multipliers=old.multipliers - given + found)
     pulls = jnp.stack([new.signed - old.multipliers, new.signed]) * limits.sizes[None] / old.unit
-    # The multiplier of a linear entry has no part in the Hessian or in any kink.
-    is_linear = joined(old.problem, True, old.problem.linear)
     change = jnp.where(is_linear, 0, pulls[0] / (1 + jnp.abs(pulls[1])))
     stepped = here.moved(x, bend.newton, LONGEST * state.steps, old.share)
     relative = max_abs((stepped - x) / (jnp.abs(here.away) + old.share / tolerance * jnp.abs(x)))
@@ -64,6 +64,7 @@ def judged(
 ) -> State:
     """The state after a round whose equations hold at x."""
     here, level = search.scales, search.level
+    pieces = pieces._replace(first=lagrangian.cut_at(pieces.x, pieces.points[0]))
     pieces, bend = curvature.conjugate(lagrangian, pieces, here.steps, state.largest)
     step = _step(lagrangian, state, search, pieces, limits, bend)
     is_last, is_tilted = state.status >= 0, max_abs(step.tilt) > lagrangian.tolerance
