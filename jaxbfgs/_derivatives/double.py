@@ -6,7 +6,7 @@ whose rules all enable 64-bit types, as JAX would narrow them at its next transf
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -96,10 +96,10 @@ def _apply(equation: Any, *inputs: Any) -> Sequence[Any]:
 
 
 def _bound(function: Callable[..., Any], *inputs: Any) -> Any:
-    """``function`` of arrays, traced with 64-bit types."""
+    """The leaves of ``function`` of pytrees, traced with 64-bit types."""
     with jax.enable_x64(True):
-        closed = jax.make_jaxpr(function)(*(jax.typeof(each) for each in inputs))
-    return _CALL.bind(*inputs, body=closed)
+        closed = jax.make_jaxpr(function)(*jax.tree.map(jax.typeof, inputs))
+    return _CALL.bind(*jax.tree.leaves(inputs), body=closed)
 
 
 def _run(*inputs: Any, body: Any) -> list[Any]:
@@ -116,29 +116,40 @@ def _batched(inputs: Any, axes: Any, body: Any) -> Any:
     return _bound(mapped, *inputs), [0] * len(body.out_avals)
 
 
+def _of_some(body: Any, inputs: Sequence[Any], places: Iterable[int]) -> Callable[..., list[Any]]:
+    """``body`` as a function of its inputs at these ``places``."""
+
+    def run(*own: Any) -> list[Any]:
+        given = dict(zip(places, own, strict=True))
+        return _run(*(given.get(*each) for each in enumerate(inputs)), body=body)
+
+    return run
+
+
 def _transposed(cotangents: Any, *inputs: Any, body: Any) -> list[Any]:
     linear = {i: each.aval for i, each in enumerate(inputs) if ad.is_undefined_primal(each)}
-    known = [each for i, each in enumerate(inputs) if i not in linear]
+    known = [None if i in linear else each for i, each in enumerate(inputs)]
     given = {i: each for i, each in enumerate(cotangents) if not isinstance(each, ad.Zero)}
 
-    def pulled(*arrays: Any) -> Any:
-        def forward(*changes: Any) -> list[Any]:
-            own, others = iter(changes), iter(arrays)
-            outputs = _run(
-                *(next(own if i in linear else others) for i in range(len(inputs))), body=body
-            )
-            return [outputs[i] for i in given]
+    def pulled(known: list[Any], given: dict[int, Any]) -> Any:
+        def forward(*own: Any) -> dict[int, Any]:
+            return {i: a for i, a in enumerate(_of_some(body, known, linear)(*own)) if i in given}
 
-        return jax.linear_transpose(forward, *linear.values())(list(arrays[len(known) :]))
+        return jax.linear_transpose(forward, *linear.values())(given)
 
-    found = iter(_bound(pulled, *known, *given.values()))
+    found = iter(_bound(pulled, known, given))
     return [next(found) if i in linear else None for i in range(len(inputs))]
 
 
 def _pushed(inputs: Any, tangents: Any, body: Any) -> Any:
-    """A call is differentiated only in the tangents that it takes, and is linear in those."""
-    moved = [a if isinstance(t, ad.Zero) else t for a, t in zip(inputs, tangents, strict=True)]
-    return _CALL.bind(*inputs, body=body), _CALL.bind(*moved, body=body)
+    given = {i: each for i, each in enumerate(tangents) if not isinstance(each, ad.Zero)}
+
+    def pushed(inputs: list[Any], given: dict[int, Any]) -> Any:
+        return jax.jvp(
+            _of_some(body, inputs, given), [inputs[i] for i in given], [*given.values()]
+        )[1]
+
+    return _CALL.bind(*inputs, body=body), _bound(pushed, list(inputs), given)
 
 
 _CALL = jex.Primitive("jaxbfgs_double")

@@ -25,6 +25,9 @@ from jaxbfgs._objective.function import Point
 _ROUNDS = 100
 # The apex of a cone is sought this many times as far away as x was last moved.
 _REACH = 8
+# The equations are solved once they are missed by this share of the level, which is about their
+# rounding, or once the miss no longer shrinks by this factor.
+_EXACT, _SHRINKS = 5e-5, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +91,9 @@ def _round(problem: Problem, state: State) -> State:
     level = lagrangian.share * (1 / UNIT + length(x / state.steps))
     search = active.Search(here, level, jnp.maximum(state.reach, level), state.rounds, state.lead)
     lagrangian, pieces, limits, is_feasible = active.find(lagrangian, x, search)
-    # Beside a cone's apex a miss turns the gradients, so a small one is mended once more.
-    missed = jnp.minimum(jnp.maximum(pieces.moved, state.moved), active.STILL**2 * pieces.moved)
-    is_still = is_feasible & (missed <= level / active.STILL)
+    # Beside a cone's apex a miss turns the gradients, so even a small one is mended while it shrinks.
+    is_least = (pieces.moved <= _EXACT * level) | (_SHRINKS * pieces.moved > state.moved)
+    is_still = is_feasible & is_least & (pieces.moved <= level / active.STILL)
     # The kinks of a constraint show only once it has a multiplier.
     rough = lagrangian.unit * jnp.nan_to_num(pieces.weights(pieces.first.g)[1])
     multipliers = jnp.where(lagrangian.multipliers == 0, rough, lagrangian.multipliers)

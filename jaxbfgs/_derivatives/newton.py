@@ -64,7 +64,9 @@ def judged(
 ) -> State:
     """The state after a round whose equations hold at x."""
     here, level = search.scales, search.level
-    pieces = pieces._replace(first=lagrangian.cut_at(pieces.x, pieces.points[0]))
+    # The basis suits the planes where the first kink had them, which matters beside a cone's apex.
+    centre = select(jnp.any(pieces.is_kink), pieces.first.x, pieces.x)
+    pieces = pieces._replace(first=lagrangian.cut_at(centre, pieces.points[0]))
     pieces, bend = curvature.conjugate(lagrangian, pieces, here.steps, state.largest)
     step = _step(lagrangian, state, search, pieces, limits, bend)
     is_last, is_tilted = state.status >= 0, max_abs(step.tilt) > lagrangian.tolerance

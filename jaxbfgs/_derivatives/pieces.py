@@ -23,7 +23,7 @@ class Pieces(NamedTuple):
     basis: Array
     is_kink: Array  # for each row
     points: Array  # that name the pieces
-    first: Point  # the tangent plane of piece 0
+    first: Point  # the tangent plane of piece 0, at the point to which all planes are carried
     rows: Array  # for each entry, the equation that it is part of, or -1
     shares: Array  # and its factor there. Entries that are parallel share one equation.
     moved: Array  # the most by which an equation was missed, or a line fell

@@ -89,7 +89,7 @@ def _of_solution(
 
     # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
     across = still
-    for piece in Lagrangian.piece, lambda lagrangian, *at: lagrangian.piece_at(pieces.x, *at):
+    for piece in Lagrangian.piece, lambda lagrangian, *at: lagrangian.piece_at(pieces.first.x, *at):
         rises = changes_of(piece, system.has_value, across)
         missed = _only_if(pieces.is_kink, rises[1:] - rises[0])
         if system.sides.size:

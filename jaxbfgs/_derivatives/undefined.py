@@ -95,7 +95,7 @@ def redundancy(
     The weights are a generic mix of all the kinks and limits that hold without an equation. Equalities
     that repeat others are left out, as a change that parts those leaves no solution at all.
     """
-    x, has_kinks = pieces.x, jnp.any(pieces.is_kink)
+    x, has_kinks = pieces.first.x, jnp.any(pieces.is_kink)
     spread = generic_direction(OTHERS * x.size, x.dtype, 1).reshape(OTHERS, x.size)
     others = x[None] + level * product(jnp.where(pieces.is_kink[None], spread, 0), pieces.basis)
     others = jnp.where(has_kinks, others, pieces.points[:1])
@@ -124,7 +124,7 @@ def splitting(
     A combination of them whose gradients cancel must have no derivative in a parameter either.
     """
     pieces, weights, lagrangian = system.pieces, system.redundancy, lagrangians(parameters)
-    x, points = pieces.x, jnp.concatenate([pieces.points, system.others])
+    x, points = pieces.first.x, jnp.concatenate([pieces.points, system.others])
     index = lax.iota(jnp.int32, weights.size)
     first, contrasts = (index == 0).astype(x.dtype), _generic_rows(weights, weights != 0)
     contrasts -= contrasts[:, : len(points)].sum(1, keepdims=True) * first[None]

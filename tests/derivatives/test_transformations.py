@@ -93,6 +93,17 @@ def test_float32_is_examined_in_double_precision_under_any_transformation(engine
     close(found, [[0, 0, 1, 0, 0], [0, 0, 1, 0, 0]])
 
 
+def test_a_float32_derivative_is_linear_in_each_tangent():
+    def change(in_a):
+        def solve(a, w):
+            return minimize(shrink, jnp.ones(2), (a, w)).x[0]
+
+        return jax.jvp(solve, (jnp.array([2.0, 0.3]), 1.0), (in_a, 5.0))[1]
+
+    with jax.enable_x64(False):
+        close(jax.jacfwd(change)(jnp.ones(2)), [1, 0])
+
+
 def test_a_callback_in_float32_keeps_its_type():
     @jax.custom_jvp
     def exp(v):
