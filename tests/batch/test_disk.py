@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxbfgs import set_cache
+from jaxbfgs import cache_objectives, minimize_batch, set_cache
 from jaxbfgs._batch import disk
 
 pytestmark = pytest.mark.core
@@ -183,3 +183,15 @@ def test_what_came_from_jaxs_own_cache_is_not_written(python, tmp_path, then):
         process = python("-c", WITH_JAXS, tmp_path / "jax", then, JAXBFGS_CACHE=str(ours))
         assert process.communicate(timeout=300)[1] == "" and process.returncode == 0
     assert any((tmp_path / "jax").iterdir()) and not (tmp_path / "ours").exists()
+
+
+def test_an_objective_is_kept_on_request_and_never_taken_for_another(folder, compilations):
+    def stages_compiled(shift, answer):
+        jax.clear_caches()
+        with cache_objectives(), compilations() as seen:
+            results = minimize_batch(lambda x: (shift(x) - 1) ** 2, jnp.full(2, 0.7), f_target=1e-9)
+        assert results.x == pytest.approx(answer, abs=1e-3)
+        return seen.count("jit(whole)")
+
+    assert stages_compiled(jnp.exp, 0) > stages_compiled(jnp.exp, 0) == 0
+    assert stages_compiled(jnp.sinh, 0.8814) > 0 and not disk.keeps_all.get()
