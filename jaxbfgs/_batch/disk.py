@@ -37,6 +37,9 @@ def cache_objectives(wanted: bool = True) -> Iterator[None]:
     A later process then traces the objective, but does not compile it. The key is the whole text of
     the program, so an objective that was edited is compiled anew.
 
+    Args:
+        wanted: False turns this off again inside such a context.
+
     Examples:
         >>> import jax.numpy as jnp, jaxbfgs
         >>> with jaxbfgs.cache_objectives():

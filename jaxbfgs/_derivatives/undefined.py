@@ -34,27 +34,24 @@ _CANCELLED = 1e-4
 _FURTHER = 4
 
 
-def _nan_unless_zero(tangent: Any, forward: Callable[[Any], Any] | None = None) -> Any:
+def _nan_unless_zero(tangent: Array, forward: Callable[[Array], Array] | None = None) -> Array:
     """NaN where ``tangent`` is not zero, and the same for a cotangent; or ``forward(tangent)``.
 
     A product with NaN would also spoil the derivatives that do not depend on this one.
     """
 
-    def spoil(tangent: Any) -> Any:
-        return jax.tree.map(lambda each: jnp.where(each == 0, each, jnp.nan), tangent)
+    def spoil(tangent: Array) -> Array:
+        return jnp.where(tangent == 0, tangent, jnp.nan)
 
     return lax.custom_linear_solve(
         lambda same: same, tangent, lambda _, t: (forward or spoil)(t), lambda _, t: spoil(t)
     )
 
 
-def _total(arrays: Sequence[Array], dtype: Any) -> Array:
-    return jnp.stack([jnp.real(jnp.sum(each)).astype(dtype) for each in arrays]).sum()
-
-
 def taint(tangents: Parameters, flag: Array | bool, dtype: Any) -> Array:
     """A tangent that is NaN if ``flag`` is set and any of ``tangents`` is not zero, and otherwise zero."""
-    return _total(_nan_unless_zero([jnp.where(flag, each, 0) for each in tangents]), dtype)
+    masked = (_nan_unless_zero(jnp.where(flag, each, 0)) for each in tangents)
+    return jnp.stack([jnp.real(jnp.sum(each)).astype(dtype) for each in masked]).sum()
 
 
 def taint_unless_cancelled(tangents: Parameters, slopes: Parameters, dtype: Any) -> Array:
@@ -63,13 +60,13 @@ def taint_unless_cancelled(tangents: Parameters, slopes: Parameters, dtype: Any)
     Only forward mode can see that: reverse mode does not know which parameters move together.
     """
 
-    def forward(terms: list[Array]) -> list[Array]:
-        size = _total([jnp.abs(each) for each in terms], dtype)
-        cancels = jnp.abs(_total(terms, dtype)) <= _CANCELLED * size
-        return [jnp.where(cancels, jnp.zeros_like(each), jnp.nan) for each in terms]
+    def forward(terms: Array) -> Array:
+        cancels = jnp.abs(jnp.sum(terms)) <= _CANCELLED * jnp.sum(jnp.abs(terms))
+        return jnp.where(cancels, jnp.zeros_like(terms), jnp.nan)
 
-    terms = [s * jnp.where(s != 0, t, 0) for t, s in zip(tangents, slopes, strict=True)]
-    return _total(_nan_unless_zero(terms, forward), dtype)
+    terms = (s * jnp.where(s != 0, t, 0) for t, s in zip(tangents, slopes, strict=True))
+    flat = jnp.concatenate([jnp.real(each).astype(dtype).ravel() for each in terms])
+    return jnp.sum(_nan_unless_zero(flat, forward))
 
 
 def spread(tainted: Array, like: Array) -> Array:
