@@ -13,12 +13,17 @@ from benchmarks.derivatives import ALL
 from benchmarks.sensitivities import differences, quantile_fit
 
 # Each family compiles, so those that other tests or families cover are left to the benchmark.
-COVERED = "soft_threshold l1_fit l1_ball_projection lasso simplex_projection entropic transport"
-COVERED += (
-    " polytope_projection support_vectors degenerate_vertex sorted_penalty nuclear_norm logistic"
-)
-REQUIRED = set(ALL) - set(COVERED.split())
-IN_FLOAT32 = {"double_eigenvalue", "entropic_transport", "quantile_fit", "support_vectors_dual"}
+COVERED = "soft_threshold l1_fit l1_ball_projection entropic transport polytope_projection"
+COVERED += " support_vectors degenerate_vertex sorted_penalty nuclear_norm"
+IN_FLOAT32 = [
+    "double_eigenvalue",
+    "entropic_transport",
+    "lasso",
+    "quantile_fit",
+    "support_vectors_dual",
+]
+CASES = [(name, "float64") for name in sorted(set(ALL) - set(COVERED.split()))]
+CASES += [(name, "float32") for name in IN_FLOAT32]
 
 
 def errors(family, count, digits, dtype="float64"):
@@ -36,15 +41,9 @@ def errors(family, count, digits, dtype="float64"):
     return derivatives.relative_errors(trials, np.array(found)[:, :-1], np.array(found)[:, -1])
 
 
-@pytest.mark.parametrize("name", sorted(REQUIRED))
-def test_both_derivatives_are_within_1e_4_in_any_units(name):
-    dtype = "float32" if name in IN_FLOAT32 else "float64"
+@pytest.mark.parametrize(("name", "dtype"), CASES)
+def test_both_derivatives_are_within_1e_4_in_any_units(name, dtype):
     assert errors(ALL[name](4), 4, derivatives.DIGITS[dtype], dtype).max() < 1e-4
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_lasso_in_either_precision(dtype):
-    assert errors(ALL["lasso"](4), 4, derivatives.DIGITS[dtype], dtype).max() < 1e-4
 
 
 def test_an_l1_fit_of_raw_data_moves_with_the_rows_that_it_passes_through(data):
