@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from jaxbfgs._optax.restore import restore_state
     from jaxbfgs._optax.solver import as_optax
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BFGS",
     "DFP",

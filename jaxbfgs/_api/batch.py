@@ -1,6 +1,5 @@
 """What `minimize_batch` and `random_trials` share: from marked inputs to the results."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ from jaxbfgs._batch.program import Drawn, Job, PerTrial
 from jaxbfgs._batch.run import run_many
 from jaxbfgs._batch.selection import blank_for, checked_index, where_trials
 from jaxbfgs._derivatives.rule import differentiable
-from jaxbfgs._driver.result import Derivative, Result, Status, with_points
+from jaxbfgs._driver.result import Derivative, Result, Status, with_fields, with_points
 from jaxbfgs._numerics.arrays import get_row
 from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._numerics.records import pytree_dataclass
@@ -26,7 +25,7 @@ from jaxbfgs._objective.ragged import packed
 
 @pytree_dataclass
 class _Renumbered:
-    """The draw of those trials that have these ``numbers``."""
+    """A draw that maps a trial's place in a selection to its number in the whole batch."""
 
     draw: Any
     numbers: Any
@@ -65,12 +64,11 @@ def drawn(draw: Any, numbers: Any, first: int | None = None) -> list[Array]:
 def _unsolved(results: Result, mask: Any, status: Status, x: Any) -> Result:
     """``results`` with this status and this point for the trials of ``mask``."""
     found = results.derivative
-    return dataclasses.replace(
+    return with_fields(
         results,
         x=where_trials(mask, x, results.x),
         status=where_trials(mask, status, results.status),
         success=where_trials(mask, False, results.success),
-        violation=vars(results)["violation"],
         derivative=None if found is None else where_trials(mask, Derivative.UNSOLVED, found),
     )
 
@@ -85,7 +83,7 @@ def solve_batch(
     trials: int,
     draw: Any = None,
 ) -> Result:
-    """The trials that ``only`` picks, with derivatives."""
+    """Solve all trials, or those that ``only`` picks, and give the results derivatives."""
     args, empty = packed(args, PerTrial)
     numbers = None if options["only"] is None else _numbers(options["only"], trials)
     count, keep = trials if numbers is None else numbers.size, options["keep_hess_inv"]

@@ -15,7 +15,7 @@ from jaxbfgs._api.scipy_forms import as_bounds, as_constraint, named
 from jaxbfgs._batch.marks import marked_operands, shape_of
 from jaxbfgs._batch.program import Drawn, PerTrial
 from jaxbfgs._constraints.forms import Constraint
-from jaxbfgs._constraints.observer import Constrained
+from jaxbfgs._constraints.observer import Observer
 from jaxbfgs._constraints.problem import Constraints, Problem, joined_values
 from jaxbfgs._constraints.sqp import SQP
 from jaxbfgs._driver.state import Task
@@ -25,7 +25,7 @@ from jaxbfgs._methods.factored import FactoredBFGS
 from jaxbfgs._numerics.checks import is_traced
 from jaxbfgs._objective.affine import affine_entries
 from jaxbfgs._objective.comparisons import EXTREMA
-from jaxbfgs._objective.function import Objective, make_objective, parts_of
+from jaxbfgs._objective.function import Objective, make_objective
 from jaxbfgs._objective.graph import Graph, trace
 from jaxbfgs._objective.layout import Layout, layout_of
 from jaxbfgs._objective.ragged import over_groups
@@ -132,14 +132,11 @@ def constrained(task: Task, problem: Problem, multipliers: Any) -> Task:
         raise ValueError("method='newton' takes no bounds or constraints; use 'bfgs'.")
     linearizes = problem.constraints is not None and type(method) in (BFGS, FactoredBFGS)
     linearizes = linearizes and method.safeguards and isinstance(method.line_search, WeakWolfe)
-    rows = problem.entries + problem.layout.size * (problem.box is not None)
     projects = problem.box is not None and not linearizes
-    is_smooth = linearizes and not any(
-        each.graph.primitives & _KINKS for each in parts_of(problem)[0]
-    )
+    is_smooth = linearizes and not problem.primitives & _KINKS
     return task._replace(
         objective=problem,
-        method=SQP(rows=rows, line_search=method.line_search) if linearizes else method,
+        method=SQP(rows=problem.rows, line_search=method.line_search) if linearizes else method,
         settings=settings._replace(f_target=np.array(-np.inf, problem.layout.dtype)),
-        observer=Constrained(settings.f_target, multipliers, linearizes, projects, is_smooth),
+        observer=Observer(settings.f_target, multipliers, linearizes, projects, is_smooth),
     )

@@ -64,7 +64,8 @@ class _Updating(Program):
         s = -matmul(H, point.g)
         trial = task.objective.evaluate(point.x + s, s)[0]  # equation 5.2
         y = trial.g - point.g
-        # Just shorten the step if there is no curvature, or so much that H would be lost in rounding.
+        # Halve H if the pair has no positive curvature, or so much that the update would lose H in
+        # rounding.
         sy, eps = dot(s, y), task.objective.layout.eps
         safe = (sy > 0) & (sy < jnp.inf) & (eps**0.75 * dot(y, matmul(H, y)) < sy)
         H = jnp.where(safe, updates.bfgs_inverse(H, s, y), H / 2)

@@ -52,7 +52,7 @@ def minimize(
         **options: see `Options`.
 
     Returns:
-        A `Result`. A numerical failure is a status, never an exception. Its ``x``, ``fun`` and
+        A `Result`. A numerical failure is a status, and not an exception. Its ``x``, ``fun`` and
         ``aux`` have first derivatives, which are NaN where they do not exist.
 
     Examples:
@@ -75,7 +75,8 @@ def minimize(
     job = build_job(fun, layout, leaves, as_args(args), key, options)
 
     def solve(job: Job, _: None) -> Result:
-        # The host waits for an accelerator at each evaluation, so it steps only if it has a part to play.
+        # Stepping from the host waits for an accelerator at each evaluation. So there it is used
+        # only for a run that must call Python.
         watched = callback is not None or write is not None or progress
         calls_back = (part.graph.calls_back for part in parts_of(job.task)[0])
         if can_step(job.task) and (on_cpu() or watched or any(calls_back)):
@@ -111,7 +112,7 @@ def minimize_batch(
         fun: as in `minimize`; it sees one trial at a time.
         x0: an array or a pytree, with a leading axis of trials in every leaf; or one start for all,
             if ``args`` differ by trial. With ``warm_start`` it may be None.
-        args: further arguments; see ``in_axes``, and `Ragged` for data sets of unlike length.
+        args: further arguments; see ``in_axes``, and `Ragged` for data sets of different lengths.
         key: for gradient sampling and ``ties="random"``. Each trial derives its own from a single key.
         shared_x0: whether ``x0`` is one start for all. By default it is if it cannot be one for each;
             so say it if a start may have as many entries as there are trials.

@@ -28,7 +28,7 @@ class Option(NamedTuple):
 
 
 class Options(TypedDict, total=False):
-    """Those of every minimization."""
+    """The options of every minimization."""
 
     method: Annotated[
         str | Method,
@@ -53,7 +53,9 @@ class Options(TypedDict, total=False):
     maxfev: Annotated[Any, Option(None, "the most evaluations, the first included.")]
     convex: Annotated[
         Any,
-        Option(False, "your word that the problem is convex, which saves the search for a saddle."),
+        Option(
+            False, "you assert that the problem is convex, which saves the search for a saddle."
+        ),
     ]
     has_aux: Annotated[bool, Option(False, "whether ``fun`` returns ``(value, aux)``.")]
     hess_inv0: Annotated[Any, Option(None, "the first inverse Hessian, over the flattened x.")]
@@ -73,7 +75,7 @@ class Options(TypedDict, total=False):
 
 
 class Scheduling(TypedDict, total=False):
-    """Those of every batch."""
+    """The options of every batch."""
 
     engine: Annotated[
         str,
@@ -92,7 +94,7 @@ class Scheduling(TypedDict, total=False):
 
 
 class BatchOptions(Options, Scheduling, total=False):
-    """Those of a batch of minimizations."""
+    """The options of a batch of minimizations."""
 
     in_axes: Annotated[
         Any,
@@ -124,7 +126,7 @@ class BatchOptions(Options, Scheduling, total=False):
 
 
 class SeparationOptions(TypedDict, total=False):
-    """Those of every separation."""
+    """The options of every separation."""
 
     maxiter: Annotated[Any, Option(None, "the most updates; by default 1000 + 200 n.")]
     key: Annotated[
@@ -152,7 +154,7 @@ class SeparationOptions(TypedDict, total=False):
 
 
 class SeparationBatchOptions(SeparationOptions, Scheduling):
-    """Those of a batch of separations."""
+    """The options of a batch of separations."""
 
 
 def _declared(options: type) -> dict[str, tuple[Any, Option]]:

@@ -22,7 +22,7 @@ from jaxbfgs._methods import as_method
 from jaxbfgs._methods.bfgs import BFGS
 from jaxbfgs._methods.factored import FactoredBFGS, Shor
 from jaxbfgs._methods.protocol import Method
-from jaxbfgs._numerics.checks import allows_transfers, require_count
+from jaxbfgs._numerics.checks import require_count
 from jaxbfgs._objective.function import as_args
 from jaxbfgs._objective.graph import is_data, trace
 from jaxbfgs._objective.layout import Layout, layout_of
@@ -34,7 +34,6 @@ _SAME_UPDATE: dict[type, str] = {Shor: "shor", BFGS: "bfgs", FactoredBFGS: "chol
 
 
 @takes_options
-@allows_transfers
 def separate(
     convex_set: sets.ConvexSet, method: str | Method = "auto", **options: Unpack[SeparationOptions]
 ) -> Separation:
@@ -58,7 +57,6 @@ def separate(
 
 
 @takes_options
-@allows_transfers
 def separate_batch(
     convex_set: sets.ConvexSet,
     method: str | Method = "auto",
@@ -112,7 +110,7 @@ def _check_set(convex_set: Any) -> None:
 
 
 def _method_and_beta(method: Any, beta: Any) -> tuple[methods.Shor, Any]:
-    """Both checked. Of a method of minimization, only the update and its parameter carry over."""
+    """The checked method and its ``beta``. A method of minimization gives only its update."""
     if isinstance(method, Method):
         given = as_method(method)
         method = _SAME_UPDATE.get(type(given), type(given).__name__)
@@ -194,8 +192,8 @@ def _build_job(
     lane = dtype.itemsize * (12 * (size + 2) ** 2 + 6 * history)
     memory.require(lane, f"Separation in {size:,} dimensions", "Use fewer, or a shorter history.")
 
-    # The rounding of a combination of n + 1 points. Any more, and a set that an offset has made
-    # thin would seem to contain zero.
+    # The default is the rounding error of a combination of n + 1 points. With a larger one, a set
+    # that is thin beside its offset would seem to contain zero.
     tol = inputs.as_tol(2 * (size + 1) ** 0.5 * layout.eps if tol is None else tol, dtype)
     if start is not None:
         start = inputs.as_array(start, dtype)

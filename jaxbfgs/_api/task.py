@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,7 @@ from jaxbfgs._driver import samples
 from jaxbfgs._driver.history import Record
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.state import Settings, Task, default_tol
-from jaxbfgs._driver.warm import Earlier
+from jaxbfgs._driver.warm import WarmMatrix
 from jaxbfgs._methods import as_method
 from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.protocol import Method
@@ -35,8 +34,9 @@ from jaxbfgs._objective.sharding import varying_axes
 
 # The stopping test runs once an iteration gains this share of the tolerance.
 _TRIGGER = 0.002
-# At a kink an iteration gains about 1/n of the gap, so past this size the share falls as 1/n. With a
-# matrix it falls as 1/n^2, since a test that comes too early then costs as much as the whole run.
+# At a kink an iteration gains about 1/n of the gap, so past this size that share falls as 1/n. For
+# a method with a matrix it falls as 1/n^2, since a test that comes too early then costs as much as
+# the whole run.
 _TRIGGER_SIZE = 50
 # XLA holds about this many copies of what an evaluation needs, at the several places that evaluate.
 _COPIES = 2
@@ -91,7 +91,7 @@ def build_job(
     matrix, warm = options["hess_inv0"], options["warm_start"]
     if matrix is None and warm is not None and warm.hess_inv is not None and method.has_matrix:
         H, f = (inputs.as_array(each, layout.dtype) for each in (warm.hess_inv, warm.fun))
-        matrix = Earlier(mark("warm_start", H, 2), mark("warm_start", f, 0))
+        matrix = WarmMatrix(mark("warm_start", H, 2), mark("warm_start", f, 0))
     elif not isinstance(matrix, Drawn):
         matrix = mark(
             "hess_inv0", inputs.as_hess_inv0(matrix, layout, method.takes_matrix, trials), 2
@@ -118,7 +118,7 @@ def build_job(
     limits = options["bounds"], options["constraints"]
     problem = as_problem(objective, structured, x0, *limits, args, trials)
     if problem is not None:
-        entries, known = sum(map(math.prod, problem.shapes)), None
+        entries, known = problem.entries, None
         if warm is not None and entries:
             lead = np.shape(warm.status)
             if tuple(np.shape(each)[len(lead) :] for each in warm.multipliers) == problem.shapes:
@@ -126,7 +126,7 @@ def build_job(
                     layout.dtype, *(each.reshape(*lead, -1) for each in warm.multipliers)
                 )
         program, task = ConstrainedDriver(record, keep_hess_inv), constrained(task, problem, known)
-        rows = entries + layout.size * (task.observer.linearizes and problem.box is not None)
+        rows = problem.rows if task.observer.linearizes else entries
         jacobians = _JACOBIANS * layout.dtype.itemsize * rows * layout.size
         memory.require(
             lane := lane + jacobians, f"A Jacobian of {rows:,} constraints and bounds", _FEWER
@@ -141,7 +141,7 @@ def default_iterations(size: int) -> int:
 
 
 def method_and_settings(layout: Layout, options: Options) -> tuple[Method, Settings]:
-    """Both checked, and with arrays for their numbers."""
+    """The checked method and settings, with their numbers as arrays of the working type."""
     method, dtype = as_method(options["method"]), layout.dtype
     tol, f_target = options["tol"], options["f_target"]
     maxiter, maxfev = options["maxiter"], options["maxfev"]
@@ -187,10 +187,8 @@ def pool_lanes(lane: int, engine: str, batch: Batch) -> int:
     roles: Task = batch.tree.unflatten(batch.roles)
     suits = False
     for objective in parts_of(roles)[0]:
-        if (
-            engine == "auto" and objective.graph.jaxpr.effects
-        ):  # idle lanes would print and call too
-            return 0
+        if engine == "auto" and objective.graph.jaxpr.effects:
+            return 0  # idle lanes would print and call too
         shared = tuple(role == SHARED for role in objective.operands)
         bare = dataclasses.replace(objective, operands=(), box=None)
         held, gains = choice.lockstep_costs(bare, shared)

@@ -170,7 +170,7 @@ def random_trials(
     if options["warm_start"] is not None:
         leaves, layout = warm_leaves(options["warm_start"], _as_like(like), "like")
         x0 = for_each_trial("warm_start", layout.to_vector(leaves), trials)
-    # The method's own randomness gets other words, so that it does not repeat the starts.
+    # A random method gets another key, so that its samples are independent of the starts.
     key = draw.key ^ np.uint32(0x5BD1E995)
     return solve_batch(fun, draw.layout, x0, args + data, key, options, trials, draw)
 

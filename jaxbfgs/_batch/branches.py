@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxbfgs._numerics.arrays import once_if, select
 from jaxbfgs._objective.jaxprs import (
-    CUSTOM_RULES,
+    CONTAINERS,
     equations,
     evaluate_equation,
     jaxprs_replay,
@@ -25,8 +25,6 @@ from jaxbfgs._objective.jaxprs import (
     split_loop,
 )
 
-_CONTAINERS = CUSTOM_RULES | {"jit", "closed_call", "remat2", "scan", "while"}
-
 
 def _may_always_run(jaxpr: Any) -> bool:
     """Whether it has no effect, no callback and no loop of unknown length."""
@@ -35,7 +33,7 @@ def _may_always_run(jaxpr: Any) -> bool:
 
 
 def _is_cheap(body: Any) -> bool:
-    """Whether a change may always run, and has no matrix to select."""
+    """Whether a loop body is safe to run unconditionally, and returns no matrix."""
     return _may_always_run(body) and all(aval.ndim < 2 for aval in body.out_avals)
 
 
@@ -102,7 +100,7 @@ def for_lanes(function: Callable[..., Any], selects: bool = True) -> Callable[..
         if name == "cond" and _is_branch(equation):
             return branch_in_turn(params["branches"], *inputs)
         inner = (each for jaxpr in jex.jaxprs_in_params(params) for each in equations(jaxpr))
-        if name in _CONTAINERS and any(map(_is_branch, inner)):
+        if name in CONTAINERS - {"cond"} and any(map(_is_branch, inner)):
             return replay_within(equation, inputs, apply)
         return evaluate_equation(equation, *inputs)
 

@@ -19,12 +19,13 @@ from jaxbfgs._objective.jaxprs import equations
 ENGINES = ("auto", "sequence", "pool", "fused")
 _CPU_LANES, _CPU_BYTES = 32, 2**28
 _CACHED = 2**21  # about as many numbers as a CPU keeps in its cache
-# To pass over this many bytes takes longer than to launch a step's kernels, so more lanes gain little.
+# Reading this many bytes takes longer than launching the kernels of a step, so more lanes would
+# gain little.
 _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 2**15, 3 * 2**30
 # Up to these sizes an operation costs less than its dispatch, which the lanes of a pool share.
 _FEW_UNKNOWNS, _SMALL_ARRAY = 16, 1024
 FACTORIZATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
-# These take one lane at a time anyway, or run every branch under vmap.
+# Under vmap these run one lane at a time, or run every branch, so lock-step gains nothing.
 _SERIAL = FACTORIZATIONS | {"cond", "pure_callback", "while"}
 
 

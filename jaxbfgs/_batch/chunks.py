@@ -30,7 +30,7 @@ from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import jaxprs_replay
 
 _CHUNK_BYTES = 2**24
-# A chunk fills the lanes of a pool this often, so that they are seldom idle as it drains.
+# A chunk holds this many trials for each lane of a pool, so that lanes are idle only at its end.
 _REFILLS = 32
 
 
@@ -94,11 +94,11 @@ def run_on_cpu(
     progress: bool | None,
     engine: str,
 ) -> Any:
-    """All trials. The size of the batch never causes a compilation.
+    """Solve all trials on the CPU's cores. The size of the batch never causes a compilation.
 
-    A program runs in stages if it has any, unless it is to be fused into one kernel. So is a
-    pool, whose few lanes would not pay for the calls. If the ``engine`` is still "auto", the stages
-    take their steps in `Lanes` where they can.
+    A program that has stages runs in them, unless the engine is "fused" or the pool, whose few
+    lanes would not pay for the calls. If the ``engine`` is still "auto", the stages take their
+    steps in `Lanes` where they can.
     """
     size = capacity = max(min(_CHUNK_BYTES // trial_bytes, _REFILLS * width or 1024), width, 1)
     source = _Chunks(batch, trials, capacity)
@@ -107,7 +107,7 @@ def run_on_cpu(
         isinstance(program, StagedProgram)
         and not (engine == "fused" or width)
         and jaxprs_replay()
-        and (stages := stages_for(program, source.signature, engine == "auto")).pay
+        and (stages := stages_for(program, source.signature, engine == "auto")).are_suitable
     ):
         least = min(stages.lanes, capacity)
         outputs = Outputs(stages.result, trials, skip=0)
@@ -127,8 +127,8 @@ def run_on_cpu(
                 results = jax.tree.leaves(kernel(source.inputs(chunk), np.int32(len(chunk))))
                 outputs.write(chunk, results)
 
-    # A pool's chunks depend on the batch alone, lest a trial's neighbours vary with the cores.
-    # Small ones leave lanes idle as they drain, and large ones cores: take the geometric mean.
+    # The size of a pool's chunks must not depend on the number of cores, or the results would.
+    # Small chunks leave lanes idle and large ones leave cores idle, so take the geometric mean.
     if width:
         least = size = min(width * max(math.isqrt(trials // width), 1), capacity)
     workers = min(threads.cores(), -(-trials // least))
@@ -143,7 +143,7 @@ def run_on_cpu(
 def run_on_accelerator(
     program: Program, batch: Batch, trials: int, width: int, trial_bytes: int, progress: bool | None
 ) -> Any:
-    """All trials, with their inputs and results left on the device."""
+    """Solve all trials, and leave their inputs and results on the device."""
     most = max(min(memory.limit() // 16 // trial_bytes, _REFILLS * width or 1024), width, 1)
     # Batches of about one size share a program: to round up to three bits adds a quarter at most.
     unit = 1 << max(trials.bit_length() - 3, 0)

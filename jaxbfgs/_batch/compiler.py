@@ -1,6 +1,5 @@
 """Compiling a solver, with the options and the form that suit a CPU."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbfgs._batch import disk, fusion
+from jaxbfgs._numerics.caches import warn_of_slow_path
 from jaxbfgs._numerics.checks import unchecked_nans
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import equations
@@ -34,8 +34,12 @@ def compile_lowered(lowered: Any, options: dict[str, Any], required: Any = None)
 
     def build() -> Any:
         if on_cpu() and not jax.config.read("jax_disable_most_optimizations"):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
+            try:
                 return lowered.compile(options | (required or {}))
+            except jax.errors.JaxRuntimeError:
+                plain = lowered.compile(required)  # raises if the fault was not in the options
+                warn_of_slow_path("XLA refuses our compiler options")
+                return plain
         return lowered.compile(required)
 
     if not disk.keeps_all.get():
@@ -49,7 +53,8 @@ def compile_lowered(lowered: Any, options: dict[str, Any], required: Any = None)
 class Kernel:
     """``function`` for arguments like ``examples``, as one CPU kernel if that is safe.
 
-    One that ``is_stage`` changes its first argument in place, and is there to compile soon.
+    If it ``is_stage``, it updates its first argument in place, and a short compilation matters more
+    than a fast run.
 
     Attributes:
         plain: the function jitted, with no attribute.
@@ -77,9 +82,11 @@ class Kernel:
         )
         safe = ordinary and fusion.needs_attribute(self.is_stage)
         if safe and fusion.fits_one_kernel(self._jaxpr) and fusion.suits_one_kernel(self._jaxpr):
-            tagged = fusion.with_attribute(self.plain, in_place=self.is_stage)
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
+            try:
+                tagged = fusion.with_attribute(self.plain, in_place=self.is_stage)
                 return tagged, compile_lowered(lower(tagged), self.options | level)
+            except (ImportError, jax.errors.JaxRuntimeError):
+                warn_of_slow_path("XLA refuses to compile the solver as one kernel")
         return None
 
     def _lower(self, function: Any) -> Any:

@@ -111,7 +111,7 @@ def _name(key: str) -> str:
     return hashlib.sha256(repr((_machine(), settings, jax.devices(), key)).encode()).hexdigest()
 
 
-def _seal(path: Path, content: bytes) -> bytes:
+def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
@@ -124,8 +124,8 @@ def _read(path: Path, lowered: Any) -> Any:
         status = os.fstat(file.fileno())
         if hasattr(os, "geteuid") and (status.st_uid != os.geteuid() or status.st_mode & 0o022):
             raise PermissionError(f"another user can write {path}")
-        seal, content = file.read(hashlib.sha256().digest_size), file.read(LIMIT)
-    if seal != _seal(path, content):
+        checksum, content = file.read(hashlib.sha256().digest_size), file.read(LIMIT)
+    if checksum != _checksum(path, content):
         raise ValueError(f"{path} is damaged")
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -144,7 +144,7 @@ def _write(path: Path, executable: Any, lowered: Any) -> None:
     handle, temporary = tempfile.mkstemp(prefix=f"{path.name}.", dir=path.parent)
     try:
         with open(handle, "wb") as file:
-            file.write(_seal(path, content) + content)
+            file.write(_checksum(path, content) + content)
         os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
@@ -166,7 +166,7 @@ def _make_room(folder: Path, needed: int) -> None:
 
 @contextlib.contextmanager
 def _hits_of_jax() -> Iterator[list[str]]:
-    """Those of JAX's persistent cache, which stays in use after its folder is unset."""
+    """Collect the hits of JAX's persistent cache, which stays in use after its folder is unset."""
     hits: list[str] = []
 
     def listen(event: str, **details: Any) -> None:

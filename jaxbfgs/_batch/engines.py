@@ -12,9 +12,10 @@ from jaxbfgs._batch.program import PAUSED, RUNNING, Batch, PerTrial, Program, St
 from jaxbfgs._numerics.arrays import argmax, as_int32, get_row, long_loop, once_if, put_row
 from jaxbfgs._numerics.devices import on_cpu
 
-# A pause and a refill cost as much for one lane as for all, so the pool lets one in this many of its
-# running lanes stop first. At one in two, over a third of the lane steps can be idle.
-_IDLE = 3
+# Serving paused lanes and refilling finished ones costs as much for one lane as for all. So the
+# pool waits until one in this many of its running lanes has stopped. With one in two, over a third
+# of the lanes' steps can be idle.
+_STOPPED_RATIO = 3
 # An accelerator takes this many steps for each condition that it hands to the host.
 _STEPS = 16
 
@@ -67,7 +68,7 @@ class _Lanes:
         def step(_: Any, states: Any) -> Any:
             return self.step(own, states, live)
 
-        enough = count(states) * (_IDLE - 1) // _IDLE
+        enough = count(states) * (_STOPPED_RATIO - 1) // _STOPPED_RATIO
         if on_cpu():
             return self._in_turn(own, long_loop(going, functools.partial(step, 0), states), live)
         enough *= refills
@@ -75,13 +76,13 @@ class _Lanes:
         return self._together(own, states, live)
 
     def _asks(self, states: Any) -> Array:
-        return (states.status == RUNNING) & self.program.is_brief(states)
+        return (states.status == RUNNING) & self.program.has_request(states)
 
     def _waits(self, states: Any) -> Array:
         return (states.status == PAUSED) | self._asks(states)
 
     def _in_turn(self, own: Any, states: Any, live: Array) -> Any:
-        """A CPU gains nothing from running all lanes through the longest pause."""
+        """Serve the paused lanes one after another, as on a CPU all would wait for the longest pause."""
 
         def attend(task: Any, state: Any) -> Any:
             step = functools.partial(self.program.step, task, live=jnp.asarray(True))
@@ -97,7 +98,7 @@ class _Lanes:
         return long_loop(lambda states: jnp.any(live & self._waits(states)), next_lane, states)
 
     def _together(self, own: Any, states: Any, live: Array) -> Any:
-        """The lanes that iterate wait meanwhile, so that the next pauses come at once too."""
+        """Serve all paused lanes at once. The others wait, so that their next pauses coincide too."""
 
         def attend(states: Any) -> Any:
             states = self.step(own, states, live & self._asks(states))

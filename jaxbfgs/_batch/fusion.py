@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbfgs._numerics.caches import warn_of_slow_path
 from jaxbfgs._numerics.devices import on_cpu
 from jaxbfgs._objective.jaxprs import equations
 from jaxbfgs._objective.listing import REDUCTIONS
@@ -21,10 +22,11 @@ from jaxbfgs._objective.listing import REDUCTIONS
 _OLD = jax.__version_info__ < (0, 11)
 # XLA hands reductions of this many elements to a library.
 LARGE_REDUCTION = 4096
-# With matrices of this size dispatch costs nothing, and separate operations can use several cores.
+# With matrices of this size the cost of dispatch is negligible, and separate operations can use
+# several cores.
 _LARGE_MATRIX = 2**18
-# One function takes a time to compile that grows about as the square of its length. Past this many
-# equations that is a minute or more, for a run about twice as fast.
+# The time to compile one function grows about as the square of its length. Past this many equations
+# it is a minute or more, and the run is only about twice as fast.
 _LONG_PROGRAM = 10_000
 _SAFE = REDUCTIONS | set(
     """
@@ -70,6 +72,12 @@ def fits_one_kernel(jaxpr: Any) -> bool:
     return all(map(is_safe, equations(jaxpr)))
 
 
+def warn_of_new_operations(jaxpr: Any) -> None:
+    """Warn if ``jaxpr``, which is all our own code, has an operation that `is_safe` does not know."""
+    for name in sorted({each.primitive.name for each in equations(jaxpr)} - _SAFE - SCATTERS):
+        warn_of_slow_path(f"the solver is traced to an unknown operation, {name}")
+
+
 def has_large_product(jaxpr: Any) -> bool:
     """Whether ``jaxpr`` runs faster as separate operations."""
     products = (each for each in equations(jaxpr) if each.primitive.name == "dot_general")
@@ -97,7 +105,7 @@ def with_attribute(function: Callable[..., Any], in_place: bool = False) -> Any:
     results from being pruned. A first argument that it changes ``in_place`` has a use already, and
     another would cost a copy.
     """
-    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (old releases only)
+    from jax.experimental.xla_metadata import set_xla_metadata  # noqa: PLC0415 (may be removed)
 
     @jax.jit
     def whole(*args: Any) -> Any:

@@ -13,14 +13,16 @@ from jaxbfgs._batch.table import BEGIN, VACANT, Visit
 from jaxbfgs._batch.vector_loop import compile_vector_loops, vector_loop
 from jaxbfgs._numerics.arrays import as_int32
 
-# Fewer do not pay for the dispatch of a step, and more leave a small batch mostly idle. These fill
-# whole registers, so all lanes run the same code, and a power of two would collide in the cache.
+# The trials in a group. Fewer do not pay for the dispatch of a step, and more leave a small batch
+# mostly idle. This number fills whole vector registers, so all lanes run the same code, and unlike
+# a power of two it avoids collisions in the processor's cache.
 LANES = 48
-# A longer step no longer fits the first cache, and scalar code has vectors of its own by then.
+# The most scalar operations in a step. A longer one no longer fits the L1 cache, and the compiler
+# then vectorizes within each trial anyway.
 _OPERATIONS = 2000
-# A group of trials stops when only one in this many still runs. Those join a later group.
-_STRAGGLERS = 4
-# Or else after this many steps, which take a fiftieth of a second at the most.
+# A group stops when only one in this many of its trials still runs. Those join a later group.
+_REGROUP_RATIO = 4
+# It also stops after this many steps, which take a fiftieth of a second at the most.
 _STEPS = 2048
 
 Entry = tuple[int, int]  # the number of an argument of the move, and a place in its flat form
@@ -133,7 +135,7 @@ class Lanes(Visit):
                     flat[k] = lax.scatter(flat[k], at[:, None], values, _ROW, mode="drop")
                 return steps + 1, state, flat
 
-            enough = jnp.where(is_alone, 0, running(codes) // _STRAGGLERS)
+            enough = jnp.where(is_alone, 0, running(codes) // _REGROUP_RATIO)
             _, state, flat = lax.while_loop(going, step, (as_int32(0), [codes, *state], flat))
             vectors = dict(zip(self.updates, state, strict=True))
             for k, entries in self._by_array(set(leaves)).items():

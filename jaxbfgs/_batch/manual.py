@@ -11,11 +11,9 @@ import jax
 
 from jaxbfgs._objective.function import parts_of
 from jaxbfgs._objective.graph import kind_of
-from jaxbfgs._objective.jaxprs import CUSTOM_RULES, evaluate_equation, replay, replay_within
+from jaxbfgs._objective.jaxprs import CONTAINERS, evaluate_equation, replay, replay_within
 from jaxbfgs._objective.placeholder import REQUEST, Placeholder, answer
 from jaxbfgs._objective.sharding import varying, varying_axes
-
-_CONTAINERS = CUSTOM_RULES | {"jit", "closed_call", "remat2", "scan", "while", "cond"}
 
 
 def on_each_device(function: Callable[..., Any], *args: Any) -> Any:
@@ -38,7 +36,7 @@ def on_each_device(function: Callable[..., Any], *args: Any) -> Any:
         if equation.primitive is REQUEST:
             question = equation.params["question"]
             return answer(objectives[question.part], question, *typed(inputs))
-        if equation.primitive.name in _CONTAINERS:
+        if equation.primitive.name in CONTAINERS:
             return replay_within(equation, typed(inputs), apply, typed)
         return evaluate_equation(equation, *typed(inputs))
 

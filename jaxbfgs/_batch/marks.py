@@ -21,7 +21,7 @@ def per_trial(name: str, values: Any, trials: int, rank: int | None = None) -> P
         raise ValueError(
             f"{name} has shape {shape}, but there are {trials} trials. Give it a leading axis of "
             f"{trials}, or share one value among all (None in in_axes, for args)."
-            + " Wrap a list of data sets of unlike length in Ragged, and pass shared_x0=True if x0 is "
+            + " Wrap a list of data sets of different lengths in Ragged, and pass shared_x0=True if x0 is "
             "one start for all." * name.startswith("args")
         )
     return PerTrial(values)

@@ -25,13 +25,11 @@ class Stage(NamedTuple):
 
 
 class Bulk(NamedTuple):
-    """Parts of a state whose matrices are too large to copy for a phase that has no use for them."""
+    """Large parts of a state, which are copied only for the phases that use them."""
 
     parts: Any
     used: tuple[int, ...]  # the phases that read or change them
-    kept: tuple[
-        int, ...
-    ]  # those at whose start they hold anything of use; 0 stands for the end too
+    kept: tuple[int, ...]  # those at whose start they hold anything of use; 0 is also the end
 
 
 class Program:
@@ -61,7 +59,7 @@ class Program:
         """Attend to a PAUSED trial."""
         return state
 
-    def is_brief(self, state: Any) -> Array:
+    def has_request(self, state: Any) -> Array:
         """Whether a RUNNING trial is sure to pause after one step; also of a stack of states."""
         return jax.numpy.zeros_like(state.status, bool)
 
@@ -88,10 +86,10 @@ class Program:
 
 
 class StagedProgram(Program):
-    """One whose pause has phases that need no evaluation, so that the host can schedule them apart."""
+    """A program whose pauses are split into phases, which the host can compile and call apart."""
 
-    def step(self, task: Any, state: Any, live: Array, brief: bool | None = None) -> Any:
-        """A step is shorter if told whether it is ``brief``, as it is in every phase but the first."""
+    def step(self, task: Any, state: Any, live: Array, is_request: bool | None = None) -> Any:
+        """A step compiles to less if told whether it ``is_request`` of a phase other than the first."""
         raise NotImplementedError
 
     def run_steps(self, task: Any, state: Any, until: Array | None = None) -> Any:

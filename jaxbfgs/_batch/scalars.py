@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxbfgs._batch.branches import runs_once
-from jaxbfgs._objective.jaxprs import CUSTOM_RULES, replay, split_loop
+from jaxbfgs._objective.jaxprs import CALLS, CUSTOM_RULES, callee, replay, split_loop
 
 _TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
 # XLA has vector instructions for these, and emits them as they are.
@@ -171,7 +171,7 @@ class Scalars:
         return self._fold("add", terms, range(len(summed[0])))
 
     def _first_entry(self, array: Any, shape: tuple[int, ...], index: Any) -> int:
-        """Of one row of an argument."""
+        """The flat position at which one row of an argument begins."""
         if not isinstance(array, Input) or shape != (1, *array.shape[1:]):
             raise Unsuitable
         last, width = self._constant([array.shape[0] - 1, math.prod(shape)])
@@ -195,8 +195,8 @@ class Scalars:
         types = [str(atom.aval.dtype) for atom in (*equation.invars, *equation.outvars)]
         if equation.effects or not _TYPES.issuperset(types):
             raise Unsuitable
-        if name in CUSTOM_RULES or name in ("jit", "closed_call", "remat2"):
-            return self._run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs)
+        if name in CUSTOM_RULES or name in CALLS:
+            return self._run(callee(equation), inputs)
         if runs_once(equation):
             _, fixed, carry = split_loop(equation, inputs)
             changed = self._run(params["body_jaxpr"], [*fixed, *carry])

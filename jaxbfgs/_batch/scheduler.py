@@ -14,10 +14,12 @@ from jaxbfgs._batch.stages import Stages
 from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, code_of
 from jaxbfgs._numerics.checks import is_key
 
-# A call costs as much as hundreds of visits, so many trials should share it. But a table holds only
-# this much work, so that the threads end together, and soon after Ctrl-C.
+# A call of compiled code costs as much as hundreds of visits, so many trials should share it. But a
+# table holds only this many seconds of work, so that the threads end together, and soon after
+# Ctrl-C.
 _SECONDS = 4 * threads.SLICE_SECONDS
-# The memory of the last tables. To get it anew would take longer than a small batch does.
+# The arrays of the last tables, for reuse. Allocating them would take longer than a small batch
+# does.
 _spare: collections.deque[tuple[Any, list[Any]]] = collections.deque(maxlen=threads.cores())
 
 
@@ -65,7 +67,7 @@ class Scheduler:
             self._call()
 
     def close(self) -> None:
-        """Run the remaining trials to their end. Once stopped, finish as they are those that began."""
+        """Run the remaining trials to their end. After Ctrl-C, only report those that have begun."""
         while (held := self.waits != VACANT).any():
             if self.stop.is_set():
                 began = held & (self.long | ~self.new) | (self.waits == FINISH)
@@ -90,7 +92,8 @@ class Scheduler:
     def _choose(self, wanted: np.ndarray) -> int:
         """The stage that most trials wait for, new ones first and long ones last.
 
-        So a trial of hours holds up no other. A stage that is compiling comes after those that are not.
+        So a very long trial delays no other. A stage that is still compiling comes after those that
+        are ready.
         """
         calls, held = self.stages.calls, self.waits != VACANT
         first = next(m for m in (held & self.new & ~self.long, held & ~self.long, held) if m.any())

@@ -37,7 +37,7 @@ def _as_array(part: Any) -> np.ndarray:
 
 
 class Selectable:
-    """For a pytree of results, whose every leaf begins with the axes of its ``status``."""
+    """Indexing for a pytree of results, whose every leaf begins with the axes of its ``status``."""
 
     status: Any
 

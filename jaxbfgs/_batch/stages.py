@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxbfgs._batch import disk, memory
+from jaxbfgs._batch import disk, fusion, memory
 from jaxbfgs._batch.kernels import Signature, examples_of, signature_of
 from jaxbfgs._batch.lanes import LANES, Lanes
 from jaxbfgs._batch.program import RUNNING, Batch, PerTrial, Stage, StagedProgram
@@ -24,14 +24,16 @@ from jaxbfgs._batch.scalars import Unsuitable
 from jaxbfgs._batch.table import BEGIN, FINISH, VACANT, Columns, InTurn, Visit, code_of
 from jaxbfgs._batch.vector_loop import has_vector_loops
 from jaxbfgs._numerics.arrays import long_loop, select
-from jaxbfgs._numerics.caches import cached
+from jaxbfgs._numerics.caches import cached, warn_of_slow_path
+from jaxbfgs._numerics.checks import is_ours
 from jaxbfgs._objective.function import parts_of
 
-# More slots share the cost of a call among more trials, until they no longer fit the last cache.
+# More slots share the cost of a call among more trials, until the table outgrows the processor's
+# cache.
 _TABLE_BYTES, _MOST_SLOTS = 2**25, 1024
-# A larger state is dear to copy at each visit, and its trials take long beside any compilation.
+# A larger state is costly to copy at each visit, and its trials take far longer than a compilation.
 _LARGEST_STATE = 2**21
-# A visit ends after this many iterations, which take far longer than its call, to let others go on.
+# A visit ends after this many iterations, so that other trials get a turn.
 _VISIT_ITERATIONS = 1024
 
 
@@ -61,7 +63,7 @@ class _Executable:
         self.lock = threading.Lock()
 
     def start(self) -> Future[Any]:
-        """Begin, unless that is done. The user's code is traced here, under all their settings."""
+        """Start compiling, once. The user's code is traced on this thread, under all their settings."""
         with self.lock:
             if self.future is None or (self.future.done() and self.future.exception()):
                 pool = ThreadPoolExecutor(1, thread_name_prefix="jaxbfgs-compiler")
@@ -99,19 +101,22 @@ def _run(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) 
 
 
 def _step(program: StagedProgram, phases: Any, task: Any, state: Any, code: Any) -> Any:
-    """One step, and the moves of these ``phases``. It is a brief one unless they hold the first."""
+    """One step, and the moves of these ``phases``. Unless they hold the first, it answers a request."""
     live = code != VACANT
-    if brief := 0 not in phases:
+    if is_request := 0 not in phases:
         state = select(code == BEGIN, program.begin(task, state), state)
-    return program.handle_pause(task, program.step(task, state, live, brief), live, phases)
+    return program.handle_pause(task, program.step(task, state, live, is_request), live, phases)
 
 
 def _is_ours(tree: Any) -> bool:
     """Whether every class in the structure ``tree`` is covered by our source, and so by its name."""
-    module = "builtins" if tree.node_data() is None else tree.node_data()[0].__module__
-    return module.partition(".")[0] in ("builtins", "jaxbfgs") and all(
-        map(_is_ours, tree.children())
-    )
+    node = tree.node_data()
+    return (node is None or is_ours(node[0])) and all(map(_is_ours, tree.children()))
+
+
+def _of_own_code(trace: Callable[[], Visit]) -> Visit:
+    fusion.warn_of_new_operations((visit := trace()).move)
+    return visit
 
 
 @cached
@@ -126,8 +131,12 @@ def _executable(
     batch, finishes = examples_of(signature), not stage.phases
     bound = partial(_finish, program) if finishes else partial(move, program, stage.phases)
     evaluates = bool(parts_of(batch.tree.unflatten(batch.roles))[0])
-    visit = partial(Lanes if move is _step else InTurn, bound, batch, columns, stage.phases)
-    # A description tells nothing of the code in a user's class, or behind an address.
+    visit: Callable[[], Visit] = partial(
+        Lanes if move is _step else InTurn, bound, batch, columns, stage.phases
+    )
+    if stage.common:
+        visit = partial(_of_own_code, visit)
+    # The key would not cover the code of a user's class, or of an object that prints as an address.
     key = None if evaluates else repr((program, stage, signature, columns))
     describes = key and plain and _is_ours(batch.tree) and " at 0x" not in key
     return _Executable(visit, key if describes else None, evaluates)
@@ -160,7 +169,7 @@ class Stages:
     """The stages for chunks of this signature.
 
     Attributes:
-        pay: whether they suit the problem better than one kernel does.
+        are_suitable: whether they suit the problem better than one kernel does.
         slots: how many trials a table can hold.
         lanes: how many take their steps at once.
         given: the shapes of the batch's given leaves, as the stages take them.
@@ -185,14 +194,14 @@ class Stages:
 
         stages, moves = program.stages(task), {0: _run}
         self.lanes = LANES if in_lanes and has_vector_loops() else 1
-        if self.lanes > 1:  # then the brief steps have a stage of their own
+        if self.lanes > 1:  # then the requests of phases have a stage of their own
             steps, moves = stages[0], {0: _step, len(stages): _step}
             stages[0] = steps._replace(phases=steps.phases[:1])
             stages.append(steps._replace(phases=steps.phases[1:]))
         one = shapes(Batch.of(stages[1].task), lambda _: ())
         self.columns, common, self.result = _shapes(program, signature_of(one.task(one.given)))
         slots = len(self.columns.arrays[0])
-        self.pay = memory.size_of(self.columns.arrays) <= slots * _LARGEST_STATE
+        self.are_suitable = memory.size_of(self.columns.arrays) <= slots * _LARGEST_STATE
         self.given = shapes(Batch.of(task), rows).given
         self.slots = min(slots, *map(len, self.given))
         self.calls = []
@@ -218,15 +227,19 @@ class Stages:
     def prepared(self) -> "Stages":
         """Compile or load, side by side, what nearly every batch needs and what holds the objective."""
         calls = [call for call in self.calls if call.stage.usual or call.executable.evaluates]
-        for future in [call.executable.start() for call in calls if self.pay]:
+        for future in [call.executable.start() for call in calls if self.are_suitable]:
             future.result()
         return self
 
 
 @cached
 def stages_for(program: StagedProgram, signature: Signature, in_lanes: bool) -> Stages:
-    """The stages, ready to run if they pay. The steps are taken ``in_lanes`` only where they can be."""
+    """The stages, compiled if they are suitable. The steps are taken ``in_lanes`` where they can be."""
     if in_lanes:
-        with contextlib.suppress(Unsuitable, jax.errors.JaxRuntimeError):
+        try:
             return Stages(program, signature, True).prepared()
+        except Unsuitable:
+            pass
+        except jax.errors.JaxRuntimeError:
+            warn_of_slow_path("XLA refuses a vector loop")
     return Stages(program, signature, False).prepared()

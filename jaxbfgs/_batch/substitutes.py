@@ -45,7 +45,7 @@ def _has_types(equation: Any, names: Sequence[str]) -> bool:
 
 
 def _sort(equation: Any) -> Substitute | None:
-    """Of real numbers, in the order of JAX's ``sort`` or ``top_k``."""
+    """A sort of real numbers, in the order of JAX's ``sort`` or ``top_k``."""
     aval, params = equation.invars[0].aval, equation.params
     axis = params.get("dimension", params.get("axis", aval.ndim - 1))
     if not _has_types(equation, _ORDERED) or aval.size * aval.shape[axis] > _COMPARISONS:
@@ -63,7 +63,7 @@ def _each(function: Callable[..., Any], axes: int, *stacks: Array) -> Any:
 
 
 def _eigh(equation: Any) -> Substitute | None:
-    """Of real matrices. The signs of the vectors are not LAPACK's, so it serves ``eigvalsh`` alone."""
+    """For real matrices. The vectors' signs are not LAPACK's, so it serves only ``eigvalsh``."""
     aval, params = equation.invars[0].aval, equation.params
     order = aval.shape[-1]
     whole = params["subset_by_index"] in (None, (0, order))

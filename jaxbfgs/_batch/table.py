@@ -42,7 +42,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, program: StagedProgram, state: Any, slots: int) -> "Columns":
-        """For states of these shapes. The arrays of their common part come first."""
+        """The columns for states of these shapes. The arrays of their common part come first."""
         tree: Any
         leaves, tree = jax.tree.flatten(state)
         numbered = tree.unflatten(range(len(leaves)))
@@ -66,7 +66,8 @@ class Columns(NamedTuple):
 
 
 def _load(array: Array, place: Place, row: Any, _: Any = None) -> Array:
-    # With the offset hidden, like leaves share one kernel, which JAX 0.12 compiles only once.
+    # The barrier hides the offset, so leaves of one shape share a kernel, which JAX 0.12 compiles
+    # once.
     start, size = lax.optimization_barrier(np.int32(place.start)), (1, math.prod(place.shape))
     block = lax.dynamic_slice(array, (row, start), size, allow_negative_indices=False)
     return lax.reshape(block, place.shape)
@@ -248,7 +249,7 @@ class InTurn(Visit):
                 for all_, row in zip(results, outputs[len(self.places) :], strict=True)
             ]
             plan = lax.dynamic_update_slice(plan, after[None, None], (np.int32(1), index))
-            # The move's outputs lend their memory to the next slot.
+            # The next slot reuses the memory of the move's outputs.
             return index + 1, (table, results, plan), (rows, {i: outputs[i] for i in matrices}, own)
 
         def visit_all(owned: Any) -> Any:

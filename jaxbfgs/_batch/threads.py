@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 # Work comes back to Python this often, so that a bar moves and Ctrl-C is prompt.
 SLICE_SECONDS = 0.1
-# After Ctrl-C the threads have this long to hand in what they hold. Compiled code cannot be stopped.
+# After Ctrl-C the threads have this long to deliver their results. Compiled code cannot be stopped.
 _GRACE_SECONDS = 10 * SLICE_SECONDS
 
 # A thread's job. It takes the chunks, and an event that tells it to give up.

@@ -17,7 +17,7 @@ from jax import Array
 from jax.interpreters import mlir
 
 from jaxbfgs._batch.compiler import compile_lowered
-from jaxbfgs._numerics.caches import checked_once
+from jaxbfgs._numerics.caches import CheckedOnce, warn_of_slow_path
 from jaxbfgs._objective.jaxprs import needed_for, replay, with_parts
 
 # On another release a compilation might abort the process, which no check can catch.
@@ -63,7 +63,7 @@ def compile_vector_loops(lowered: Any) -> Any:
     return compile_lowered(lowered, {}, _REQUIRED)
 
 
-@checked_once
+@CheckedOnce
 def _vector_loops_work() -> bool:
     x = np.arange(64, dtype=np.float32)
 
@@ -76,4 +76,6 @@ def _vector_loops_work() -> bool:
 
 def has_vector_loops() -> bool:
     """Whether they pay on this processor, and this release of JAX compiles them correctly."""
+    if _IS_WIDE and not _TESTED:
+        warn_of_slow_path("vector loops are untested")
     return _IS_WIDE and _TESTED and _vector_loops_work()

@@ -1,1 +1,1 @@
-"""Bounds by projection and constraints by an exact penalty, as a layer over the driver."""
+"""Bounds and constraints, as a layer over the driver: SQP, and a merit function for other methods."""

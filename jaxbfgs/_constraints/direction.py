@@ -14,22 +14,24 @@ from jaxbfgs._driver.certificate import CANCELLED_DIGITS
 from jaxbfgs._driver.phases import Phase, ask, enter
 from jaxbfgs._driver.state import Run, Task, is_certified, is_far_out, value_scale
 from jaxbfgs._methods.protocol import Step
-from jaxbfgs._numerics.arrays import as_int32, dot, matmul, max_abs, select
+from jaxbfgs._numerics.arrays import as_int32, dot, finite_sizes, matmul, max_abs, select
 from jaxbfgs._objective.function import Point
 from jaxbfgs._searches.base import FAILED, SEARCHING, Line, Previous
 
-# A weight is at least this multiple of its multiplier. Any excess halves in each iteration, by
-# Powell's rule, from at most the second multiple.
-_WEIGHT, _MOST_WEIGHT = 1.5, 5.0
-# To remove a violation takes a multiplier in proportion to the Hessian's estimate, which would in turn
-# grow with it. So the Lagrangian takes at most this multiple of the usual one.
+# A penalty weight is between these multiples of its multiplier. Any excess over the first halves in
+# each iteration, by Powell's rule.
+_LEAST_WEIGHT, _MOST_WEIGHT = 1.5, 5.0
+# The multiplier that removes a violation grows with the Hessian's estimate, which would in turn
+# grow with the multiplier. So the Lagrangian takes at most this multiple of `Solution.usual`.
 _MOST_MULTIPLIER = 2.0
 # A trial is too long if a constraint's violation is this many times what its first-order terms explain.
 _NONLINEARITY = 10.0
-# Constraints that conflict at a kink have linearizations that do not. The multipliers are then this many
-# times the usual ones, and the steps as many times too long. So many such steps end the method.
-_STRAIN, _STRAINED_STEPS = 30.0, 10
-# Plain steps crawl along a curved constraint, so they get this many iterations for each unknown.
+# Constraints that are inconsistent at a kink can have consistent linearizations. That shows as
+# multipliers this many times their usual size, with steps that the search must shorten as much.
+# After the second number of such steps, the method has failed.
+_CONFLICT_RATIO, _CONFLICT_STEPS = 30.0, 10
+# BFGS steps on the merit function are slow along a curved constraint, so they get only this many
+# iterations for each unknown.
 _PLAIN_ITERATIONS = 10
 
 
@@ -48,13 +50,13 @@ def as_trial(own: Merit, seen: Evaluation, value: Cut) -> Trial:
 def is_too_far(notes: Notes, seen: Evaluation) -> Array:
     """Whether the linearized constraints are so wrong at ``seen`` that a low value means nothing."""
     origin = notes.centre
-    terms = matmul(merit.finite_sizes(origin.J), jnp.abs(seen.x - origin.x) + jnp.abs(origin.x))
+    terms = matmul(finite_sizes(origin.J), jnp.abs(seen.x - origin.x) + jnp.abs(origin.x))
     terms += jnp.abs(origin.excess)
     return jnp.any((seen.violation > _NONLINEARITY * terms) & (terms > 0)) & ~notes.merit.plain
 
 
-def revalued(task: Task, run: Run, iterate: Evaluation, value: Any) -> Run:
-    """The run once the merit function has changed, and has ``value`` at the ``iterate``."""
+def with_new_merit(task: Task, run: Run, iterate: Evaluation, value: Any) -> Run:
+    """Choose the best point anew, after the merit function has changed to ``value`` at the ``iterate``."""
     tally, notes = run.tally, run.tally.notes
     best: Any = merit.cut(task, notes, tally.aux)
     stays = (best.f <= value.f) & (jnp.all(tally.aux.holds) | notes.merit.plain)
@@ -70,7 +72,7 @@ def revalued(task: Task, run: Run, iterate: Evaluation, value: Any) -> Run:
 def _reweighted(own: Merit, step: Solution) -> Merit:
     """The merit function for ``step``. While it holds the violations alone, its weights stay."""
     multipliers, usual = (each[: own.weights.size] for each in (step.multipliers, step.usual))
-    least, most = _WEIGHT * jnp.abs(multipliers), _MOST_MULTIPLIER * usual
+    least, most = _LEAST_WEIGHT * jnp.abs(multipliers), _MOST_MULTIPLIER * usual
     weights = jnp.clip((least + own.weights) / 2, least, _MOST_WEIGHT * jnp.maximum(least, usual))
     return own._replace(
         weights=jnp.where((least > 0) & (own.goal == OBJECTIVE), weights, own.weights),
@@ -80,16 +82,15 @@ def _reweighted(own: Merit, step: Solution) -> Merit:
 
 def _gain(own: Merit, at: Evaluation, step: Solution, used: Array) -> Array:
     """The fall of the merit function on the whole ``step``, were all functions linear."""
-    change = step.change[: used.size]
-    ahead = at._replace(over=at.over + change, under=at.under - change)
+    ahead = at.shifted(step.change[: used.size])
     fall = jnp.where(used, merit.penalty(own, at)[0] - merit.penalty(own, ahead)[0], 0)
     # This form of the objective's fall, unlike g'd, is not a small difference of large terms.
     fall = dot(fall, jnp.ones_like(fall)) + dot(step.multipliers, step.change)
     return dot(step.z, step.z) + jnp.maximum(fall, 0)
 
 
-def aim(task: Task, run: Run) -> Run:
-    """Find the line from the iterate, and go on along it unless it leaves little to gain."""
+def next_line(task: Task, run: Run) -> Run:
+    """Solve the subproblem at the iterate and begin its search, or pause if it predicts little gain."""
     notes, state, problem = run.tally.notes, run.state, task.objective
     at, own = notes.iterate, notes.merit
     used = ~own.penalized & at.has_slopes
@@ -99,7 +100,7 @@ def aim(task: Task, run: Run) -> Run:
     own = select(sound, _reweighted(own, step), own)
     notes = notes._replace(merit=own, centre=at._replace(aux=None))
     value = merit.cut(task, notes, at)
-    run = revalued(task, with_notes(run, notes), at, value).noting(value=value.f)
+    run = with_new_merit(task, with_notes(run, notes), at, value).with_evidence(value=value.f)
     gain = jnp.where(sound, _gain(own, at, step, used), 0)
     line = Line(Point(at.x, value.f, _lagrangian_gradient(own, at)), step.d, -gain)
     search = task.method.searcher.begin(line, Previous(state.search, state.line.slope))  # type: ignore[attr-defined]
@@ -116,23 +117,23 @@ def aim(task: Task, run: Run) -> Run:
     pauses = review.is_due(task, run, expected, scale) & (search.outcome == SEARCHING)
     pauses |= is_far_out(run, at.x) & (own.goal == OBJECTIVE)
 
-    # With none of the violation left to remove, more steps lead to no feasible point.
+    # If the subproblem cannot reduce the violation, more steps will not reach a feasible point.
     failed = (step.share == 0) | pauses & (step.share < 1)
-    strained = jnp.any(jnp.abs(step.multipliers) > _STRAIN * step.usual) & (
-        state.search.t * _STRAIN < 1
+    in_conflict = jnp.any(jnp.abs(step.multipliers) > _CONFLICT_RATIO * step.usual) & (
+        state.search.t * _CONFLICT_RATIO < 1
     )
-    strain = jnp.maximum(state.strain + 2 * as_int32(strained) - 1, 0)
-    failed |= strain > _STRAINED_STEPS
+    conflicts = jnp.maximum(state.conflicts + 2 * as_int32(in_conflict) - 1, 0)
+    failed |= conflicts > _CONFLICT_STEPS
     is_late = run.nit - run.reviews.began > _PLAIN_ITERATIONS * (2 + at.x.size)
     failed |= own.plain & (own.goal == OBJECTIVE) & is_late
     state = state._replace(
         line=line,
         search=search._replace(outcome=jnp.where(failed, as_int32(FAILED), search.outcome)),
-        aimed=jnp.asarray(True),
+        has_line=jnp.asarray(True),
         z=step.z,
         longest=step.longest,
         residual=residual,
-        strain=strain,
+        conflicts=conflicts,
         corral=step.corral,
     )
     run = run._replace(state=state, scales=scales)

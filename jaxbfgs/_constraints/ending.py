@@ -25,16 +25,17 @@ from jaxbfgs._driver.state import Run, Task, is_far_out
 from jaxbfgs._numerics.arrays import as_int32, max_abs, select
 
 # The factor by which a weight rises when the merit function's minimum violates its constraint.
-_RAISE = 10.0
+_WEIGHT_GROWTH = 10.0
 # A weight this many times its multiplier makes a curved constraint so steep a kink that gradients
 # cancel before the minimum.
-_STEEP = 50.0
+_MOST_WEIGHT_RATIO = 50.0
 # Enough starts to raise a weight by the whole range of a float32.
 _MOST_STARTS = 40
-# Only so many may be for a better answer, where the run has one already.
+# At most this many starts may seek a better answer once the run has one.
 _OPTIONAL_STARTS = 5
-# Of so many starts in a row, all but the last try higher weights before the violation alone.
-_PATIENCE = 4
+# Of this many starts in a row, the last minimizes the violation alone. The others raise the
+# weights.
+_RESTORATION_PERIOD = 4
 # A start on a bound where the objective has no value moves in by this share of the bound or the width.
 _INWARD = 0.01
 
@@ -51,44 +52,55 @@ def _diverges(run: Run) -> Array:
     """Whether a feasible point is so low, or so far out, that the problem is unbounded."""
     notes = run.tally.notes
     far_out = is_far_out(run, notes.incumbent.x, 0.75) & (notes.incumbent.f < notes.sizes.first)
-    return notes.has_feasible & (far_out | (notes.incumbent.f <= notes.course.floor))
+    return notes.has_feasible & (far_out | (notes.incumbent.f <= notes.starts.floor))
 
 
 def _after_objective(task: Task, run: Run, status: Array) -> tuple[Notes, Array, Array]:
     """The notes, the status, which is RUNNING for a new start, and the point of that start."""
     notes, best, linearizes = run.tally.notes, run.tally.aux, task.observer.linearizes
-    incumbent, verdict, weights = notes.incumbent, notes.verdict, notes.merit.weights
+    incumbent, tested, weights = notes.incumbent, notes.tested, notes.merit.weights
     certified, feasible = status == Status.STATIONARY, notes.has_feasible
-    found = jnp.abs(verdict.multipliers[: task.objective.entries])
-    covered = feasible & (jnp.abs(incumbent.charged(found) - verdict.value) <= 2 * verdict.slack)
+    found = jnp.abs(tested.multipliers[: task.objective.entries])
+    covered = feasible & (
+        jnp.abs(incumbent.penalized_value(found) - tested.value) <= 2 * tested.slack
+    )
     covered |= not task.objective.entries
-    runs_away = status == Status.UNBOUNDED
-    ended = certified & ~covered | (status == Status.STALLED) | runs_away
+    is_unbounded = status == Status.UNBOUNDED
+    ended = certified & ~covered | (status == Status.STALLED) | is_unbounded
 
     too_low = ~best.holds & ended
-    too_high = (found > 0) & (weights > _STEEP * found) & (certified | ended) & ~jnp.any(too_low)
-    too_high &= notes.merit.penalized & (notes.course.starts < _OPTIONAL_STARTS)
-    weights = jnp.where(
-        too_low, _RAISE * weights, jnp.where(too_high, PLAIN_WEIGHT * found, weights)
+    too_high = (
+        (found > 0)
+        & (weights > _MOST_WEIGHT_RATIO * found)
+        & (certified | ended)
+        & ~jnp.any(too_low)
     )
-    undercut = certified & ~covered & feasible & (incumbent.f < verdict.value)
-    retries = jnp.any(too_high) | undercut | jnp.any(too_low) & (not linearizes)
+    too_high &= notes.merit.penalized & (notes.starts.number < _OPTIONAL_STARTS)
+    weights = jnp.where(
+        too_low, _WEIGHT_GROWTH * weights, jnp.where(too_high, PLAIN_WEIGHT * found, weights)
+    )
+    has_lower = certified & ~covered & feasible & (incumbent.f < tested.value)
+    retries = jnp.any(too_high) | has_lower | jnp.any(too_low) & (not linearizes)
 
     undefined, inward = status == Status.NONFINITE, _inward(task, best.x)
-    moves_in = undefined & (notes.course.starts == 0) & (max_abs(inward) > 0)
-    patient = (not linearizes) & ((notes.course.starts + 1) % _PATIENCE > 0)
+    moves_in = undefined & (notes.starts.number == 0) & (max_abs(inward) > 0)
+    may_raise = (not linearizes) & ((notes.starts.number + 1) % _RESTORATION_PERIOD > 0)
     restores = (
-        ~feasible & (ended & ~(retries & patient) | undefined & ~jnp.all(best.holds)) & ~moves_in
+        ~feasible & (ended & ~(retries & may_raise) | undefined & ~jnp.all(best.holds)) & ~moves_in
     )
     # Along a curved constraint the iterates are never feasible, but a point beside them may be.
-    is_ahead = linearizes & (status == Status.STALLED) & (notes.course.starts < _OPTIONAL_STARTS)
-    is_ahead &= best.charged(found) < incumbent.f - run.evidence.limits.nearby
-    follows = (runs_away | is_ahead) & jnp.any(too_low) & ~patient
-    stays = ~runs_away & ~undercut & (best.charged(weights) <= incumbent.charged(weights))
+    is_ahead = linearizes & (status == Status.STALLED) & (notes.starts.number < _OPTIONAL_STARTS)
+    is_ahead &= best.penalized_value(found) < incumbent.f - run.evidence.limits.nearby
+    follows = (is_unbounded | is_ahead) & jnp.any(too_low) & ~may_raise
+    stays = (
+        ~is_unbounded
+        & ~has_lower
+        & (best.penalized_value(weights) <= incumbent.penalized_value(weights))
+    )
     stays |= follows | (notes.rank == jnp.inf)
     start = jnp.where(moves_in, best.x + inward, jnp.where(stays, best.x, incumbent.x))
     status = first_code(
-        (runs_away & jnp.all(best.holds), Status.UNBOUNDED),
+        (is_unbounded & jnp.all(best.holds), Status.UNBOUNDED),
         (moves_in | restores | follows | retries, RUNNING),
         (ended, Status.STALLED),
         otherwise=status,
@@ -98,16 +110,16 @@ def _after_objective(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
 
 
 def _after_violation(task: Task, run: Run, status: Array) -> tuple[Notes, Array, Array]:
-    """As `_after_objective`. To the driver, a violation that has fallen far is unbounded."""
+    """As `_after_objective`. The driver reports a violation that has fallen far as UNBOUNDED."""
     notes, best, feasible = run.tally.notes, run.tally.aux, run.tally.notes.has_feasible
     is_last, fell = notes.merit.goal == LEAST_VIOLATION, status == Status.UNBOUNDED
     ended = (status == Status.STATIONARY) | (status == Status.STALLED) | fell & is_last
     holds = jnp.all(best.holds)
     # The objective may have led into a local minimum of the violation that x0 would avoid.
-    returns = ended & ~feasible & ~notes.course.returned
+    returns = ended & ~feasible & ~notes.starts.returned
     again = fell & ~is_last & ~holds
     again &= is_far_out(run, best.x, 0.5) | ~feasible & (
-        notes.course.returned | ~(best.f < jnp.inf)
+        notes.starts.returned | ~(best.f < jnp.inf)
     )
     resumes = ~again & (fell & ~is_last | ended & feasible)
     proved = (status == Status.STATIONARY) | ended & is_last
@@ -123,24 +135,24 @@ def _after_violation(task: Task, run: Run, status: Array) -> tuple[Notes, Array,
     )
     stays = again | ~feasible & (resumes | (notes.rank == jnp.inf))
     start = jnp.where(returns, run.scales.start, jnp.where(stays, best.x, notes.incumbent.x))
-    notes = notes.with_merit(goal=goal, weights=notes.course.weights)
-    return notes.with_course(returned=notes.course.returned | returns), status, start
+    notes = notes.with_merit(goal=goal, weights=notes.starts.weights)
+    return notes.with_starts(returned=notes.starts.returned | returns), status, start
 
 
 def conclude(task: Task, run: Run) -> Run:
     """End the run, or start it again, by the table above."""
     problem, old, settings = task.objective, run.tally.notes, task.settings
     linearizes = task.observer.linearizes
-    notes, status, start = _after_objective(task, run, old.course.pending)
-    notes = notes.with_course(weights=notes.merit.weights)
+    notes, status, start = _after_objective(task, run, old.starts.pending)
+    notes = notes.with_starts(weights=notes.merit.weights)
     if problem.entries:
-        other = _after_violation(task, run, old.course.pending)
+        other = _after_violation(task, run, old.starts.pending)
         notes, status, start = select(old.merit.goal == OBJECTIVE, (notes, status, start), other)
-    spent = (status == RUNNING) & (notes.course.starts >= _MOST_STARTS)
+    spent = (status == RUNNING) & (notes.starts.number >= _MOST_STARTS)
     status = first_code(
         (status == Status.STATIONARY, status),
         ((old.merit.goal == OBJECTIVE) & (run.tally.lowest == -jnp.inf), Status.UNBOUNDED),
-        (notes.has_feasible & (notes.incumbent.f <= task.observer.f_target), Status.TARGET_REACHED),
+        (notes.reaches(task.observer.f_target), Status.TARGET_REACHED),
         (_diverges(run), Status.UNBOUNDED),
         ((status == RUNNING) & (run.nit >= settings.maxiter), Status.MAX_ITER),
         ((status == RUNNING) & (run.tally.nfev >= settings.maxfev), Status.MAX_EVALS),
@@ -148,10 +160,10 @@ def conclude(task: Task, run: Run) -> Run:
         otherwise=status,
     )
     again, x = status == RUNNING, notes.incumbent.x
-    # The weights go on charging the incumbent for its violations as they did, unless the run starts again.
+    # Unless the run starts again, the incumbent keeps being ranked with the old weights.
     notes = notes.with_merit(weights=jnp.where(again, notes.merit.weights, old.merit.weights))
     phase = first_code((again, Phase.START), otherwise=Phase.SNAP)
-    notes = notes.with_course(starts=notes.course.starts + 1, pending=phase)
+    notes = notes.with_starts(number=notes.starts.number + 1, pending=phase)
     decision = first_code(
         (~again, run.reviews.decision),
         (notes.merit.goal == OBJECTIVE, Decision.RESUME),
@@ -161,7 +173,7 @@ def conclude(task: Task, run: Run) -> Run:
     snaps = (max_abs(onto - x) > 0) | (linearizes and projection.lacks_margin(notes.incumbent))
     snaps &= (status == Status.STATIONARY) & (run.tally.nfev < settings.maxfev)
     afresh = Request.beside(start, jnp.zeros_like(x))
-    request = select(snaps, Request(onto, onto - x, -notes.verdict.slack), afresh)
+    request = select(snaps, Request(onto, onto - x, -notes.tested.slack), afresh)
     run = with_notes(
         run._replace(request=request, reviews=run.reviews._replace(decision=decision)), notes
     )

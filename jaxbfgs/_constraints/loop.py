@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._batch.program import PAUSED, RUNNING, Bulk, Stage
-from jaxbfgs._constraints import direction, ending, merit, projection, starts, verdict
+from jaxbfgs._constraints import direction, ending, kkt, merit, projection, starts
 from jaxbfgs._constraints.state import (
     OBJECTIVE,
-    Course,
     Cut,
     Evaluation,
+    KKTTest,
     Merit,
     Notes,
     Sizes,
-    Verdict,
+    Starts,
     with_notes,
 )
 from jaxbfgs._driver import centre, decision, iteration, proof, review
@@ -28,7 +28,7 @@ from jaxbfgs._driver.phases import Phase, Turn, ask, enter
 from jaxbfgs._driver.result import Active, Iteration, Result, Status
 from jaxbfgs._driver.snapping import snapped, snaps
 from jaxbfgs._driver.state import NEVER, Run, Task
-from jaxbfgs._numerics.arrays import Flag, as_int32, both, once_if, select
+from jaxbfgs._numerics.arrays import Flag, as_int32, both, is_finite, once_if, select
 from jaxbfgs._objective.placeholder import Placeholder
 
 _OWN = Phase.CONCLUDE, Phase.SNAP, Phase.PROJECT
@@ -42,36 +42,36 @@ def _review(task: Task, run: Run) -> Run:
 def _settle(task: Task, run: Run) -> Run:
     """If autodiff's gradient at the point under test fails its check, so does its Jacobian."""
     notes = run.tally.notes
-    trusted = run.evidence.check.between | ~(jnp.abs(notes.last.g).max() < jnp.inf)
+    trusted = run.evidence.check.between | ~is_finite(notes.last.g)
     notes = notes._replace(centre=select(trusted, notes.centre, notes.last._replace(aux=None)))
     return centre.settle(task, with_notes(run, notes))
 
 
 def _decide(task: Task, run: Run) -> Run:
-    """A method that is stuck before it has found a feasible point seeks one first."""
+    """The driver's decision; but a method that fails before any feasible point goes to restoration."""
     run, notes = decision.decide(task, run), run.tally.notes
-    lost = (run.reviews.decision == Decision.RESTART) & ~notes.has_feasible
+    needs_restoration = (run.reviews.decision == Decision.RESTART) & ~notes.has_feasible
     stalled = Turn(as_int32(Status.STALLED), Phase.SEARCH)
-    lost &= notes.merit.goal == OBJECTIVE
-    return run.next((lost, stalled), otherwise=Turn(run.status, run.phase))
+    needs_restoration &= notes.merit.goal == OBJECTIVE
+    return run.next((needs_restoration, stalled), otherwise=Turn(run.status, run.phase))
 
 
-def _aimed(task: Task, run: Run, live: Flag = True) -> Run:
-    due = both(live, (run.status == RUNNING) & (run.phase == Phase.SEARCH) & ~run.state.aimed)
-    return once_if(due, functools.partial(direction.aim, task), run)
+def _with_line(task: Task, run: Run, live: Flag = True) -> Run:
+    due = both(live, (run.status == RUNNING) & (run.phase == Phase.SEARCH) & ~run.state.has_line)
+    return once_if(due, functools.partial(direction.next_line, task), run)
 
 
 def _advance(task: Task, run: Run) -> Run:
     """All of an iteration that needs no evaluation."""
-    run = iteration.advance(task, run.next(otherwise=ask(Phase.SEARCH)), run.state.aimed)
-    return _aimed(
+    run = iteration.advance(task, run.next(otherwise=ask(Phase.SEARCH)), run.state.has_line)
+    return _with_line(
         task, once_if(run.status == PAUSED, functools.partial(iteration.pause, task), run)
     )
 
 
 def _combine(task: Task, run: Run) -> Run:
     run = proof.combine(task, run)
-    return once_if(run.phase == Phase.ASSESS, functools.partial(verdict.judged, task), run)
+    return once_if(run.phase == Phase.ASSESS, functools.partial(kkt.with_multipliers, task), run)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +101,7 @@ class ConstrainedDriver(Driver):
         unseen = problem.constraints and Placeholder.of(1, problem.constraints).flat()
 
         def around(part: Task, multipliers: Any = None, shapes: Any = ()) -> Task:
-            """The task in which ``part`` has all that the stage reads of the objective."""
+            """The constrained task, with ``part`` as all that the stage reads of the objective."""
             changes = {"objective": part.objective, "constraints": unseen, "shapes": shapes}
             return part._replace(
                 objective=dataclasses.replace(problem, **changes),
@@ -158,7 +158,7 @@ class ConstrainedDriver(Driver):
         return task._replace(objective=dataclasses.replace(task.objective, objective=laid_out))
 
     def start_at(self, task: Task, point: Any, aux: object) -> Run:
-        rows = verdict.row_count(task.objective) * task.observer.linearizes
+        rows = kkt.row_count(task.objective) * task.observer.linearizes
         return iteration.start_at(task, point, aux, self.record, self.keep_hess_inv, rows)
 
     def init(self, task: Task) -> Run:
@@ -189,39 +189,38 @@ class ConstrainedDriver(Driver):
             inset=x != 0,
             merit=Merit(as_int32(OBJECTIVE), each, each, ~no, each != 0),
             sizes=Sizes(x + 1, each, x, inf, -inf),
-            verdict=Verdict(both, both != 0, inf, inf),
-            course=Course(count, no, no, -inf, count, as_int32(NEVER), each),
+            tested=KKTTest(both, both != 0, inf, inf),
+            starts=Starts(count, no, no, -inf, count, as_int32(NEVER), each),
         )
         return super().begin(task, with_notes(run, notes))
 
-    def step(self, task: Task, run: Run, live: Array, brief: bool | None = None) -> Run:
-        run = _aimed(task, run, live) if task.observer.linearizes else run
-        return super().step(task, run, live, brief)
+    def step(self, task: Task, run: Run, live: Array, is_request: bool | None = None) -> Run:
+        run = _with_line(task, run, live) if task.observer.linearizes else run
+        return super().step(task, run, live, is_request)
 
     def iterate(self, task: Task, run: Run) -> Run:
         if not task.observer.pauses:
-            return super().iterate(task, _aimed(task, run) if task.observer.linearizes else run)
-        wanted = functools.partial(iteration.wants_evaluation, task)
-        run = lax.while_loop(wanted, functools.partial(self.answer, task), run)
+            return super().iterate(task, _with_line(task, run) if task.observer.linearizes else run)
+        run = self.search(task, run)
         searched = run.status == RUNNING
         return run.next((searched, enter(Phase.ADVANCE)), otherwise=Turn(run.status, run.phase))
 
     def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
-        """The driver's moves, and then what each of its endings and requests must pass."""
+        """The driver's moves. Then an ending goes to `CONCLUDE`, and an infeasible request to `PROJECT`."""
         if task.observer.pauses:
             return run
         paused, phases = both(live, run.status == PAUSED), phases or tuple(Phase)
         if drivers := [phase for phase in phases if phase not in _OWN]:
             run = super().handle_pause(task, run, live, drivers)
             notes, ends = run.tally.notes, paused & (run.status >= 0)
-            strays = paused & (run.status == RUNNING) & (run.phase != Phase.SEARCH)
-            strays &= task.observer.linearizes and projection.leaves_linear(task, run)
+            is_outside = paused & (run.status == RUNNING) & (run.phase != Phase.SEARCH)
+            is_outside &= task.observer.linearizes and projection.leaves_linear(task, run)
             pending = jnp.where(
-                ends, run.status, jnp.where(strays, run.phase, notes.course.pending)
+                ends, run.status, jnp.where(is_outside, run.phase, notes.starts.pending)
             )
-            run = with_notes(run, notes.with_course(pending=pending)).next(
+            run = with_notes(run, notes.with_starts(pending=pending)).next(
                 (ends, enter(Phase.CONCLUDE)),
-                (strays, enter(Phase.PROJECT)),
+                (is_outside, enter(Phase.PROJECT)),
                 otherwise=Turn(run.status, run.phase),
             )
         own = [phase for phase in phases if phase in _OWN]
@@ -233,10 +232,10 @@ class ConstrainedDriver(Driver):
         return Iteration(best.x, best.f, best.g, run.nit, run.tally.nfev, best.aux)
 
     def finish(self, task: Task, run: Run) -> Result:
-        slope = run.tally.notes.incumbent.g  # stays, as in the driver
+        slope = run.tally.notes.incumbent.g  # as in the driver, snapping keeps the gradient
         run = snapped(task, run)
         problem, notes, status = task.objective, run.tally.notes, run.status
-        best, found, entries = notes.incumbent, notes.verdict, problem.entries
+        best, found, entries = notes.incumbent, notes.tested, problem.entries
         violation, feasible = jnp.max(best.violation, initial=0), notes.has_feasible
         lower = upper = jnp.zeros(best.x.shape, bool)
         if (box := merit.box_of(problem, notes)) is not None:
@@ -245,10 +244,10 @@ class ConstrainedDriver(Driver):
             violation, feasible = jnp.maximum(violation, crossed), feasible & (crossed <= 0)
             wrong = jnp.where(crossed > 0, as_int32(Status.INFEASIBLE), as_int32(Status.NONFINITE))
             status = jnp.where(crossed <= 0, status, wrong)
-        tested = (status == Status.STATIONARY) | (status == Status.INFEASIBLE)
+        is_tested = (status == Status.STATIONARY) | (status == Status.INFEASIBLE)
         multipliers = jnp.where(found.active, found.multipliers, 0)[:entries]
         if task.observer.linearizes:
-            multipliers = jnp.where(tested, multipliers, notes.merit.multipliers)
+            multipliers = jnp.where(is_tested, multipliers, notes.merit.multipliers)
         tight = jnp.abs(best.excess) <= best.tolerance
         active = tight | found.active[:entries] & (status == Status.STATIONARY)
         return dataclasses.replace(

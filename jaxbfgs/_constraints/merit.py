@@ -15,9 +15,10 @@ from jaxbfgs._constraints.problem import Problem, clipped
 from jaxbfgs._constraints.state import LEAST_VIOLATION, OBJECTIVE, Cut, Evaluation, Merit, Notes
 from jaxbfgs._driver.certificate import CANCELLED_DIGITS
 from jaxbfgs._driver.state import Run, Task, default_tol, value_scale
-from jaxbfgs._numerics.arrays import argmax, dot, matmul, max_abs, select
+from jaxbfgs._numerics.arrays import argmax, dot, finite_sizes, matmul, max_abs, select
 
-# The roundings of the unknowns within which a method can meet several equalities at once.
+# A violation counts as none if moving the unknowns by this many roundings explains it. A method
+# needs that much room to meet several equalities at once.
 _ROUNDINGS = 64
 
 
@@ -35,11 +36,6 @@ def box_of(problem: Problem, notes: Notes) -> tuple[Array, Array] | None:
     return select(notes.inset & (inner[0] < inner[1]), inner, (lower, upper))
 
 
-def finite_sizes(array: Array) -> Array:
-    """The magnitude of each entry, and zero for one that is not finite."""
-    return jnp.where(jnp.abs(array) < jnp.inf, jnp.abs(array), 0)
-
-
 def evaluate(task: Task, run: Run, z: Array, direction: Array, key: Array | None) -> Evaluation:
     """The user's functions at the point within the bounds that is nearest to ``z``."""
     problem, notes = task.objective, run.tally.notes
@@ -54,7 +50,8 @@ def evaluate(task: Task, run: Run, z: Array, direction: Array, key: Array | None
     over = jnp.where(upper < jnp.inf, values - upper, -jnp.inf)
     under = jnp.where(lower > -jnp.inf, lower - values, -jnp.inf)
 
-    # Near zero an unknown is not placed to its own rounding, but to that of a move that matters.
+    # An unknown near zero is not accurate to its own rounding, but only to that of a move that
+    # changes the value.
     best, slopes, eps = run.tally.best.f, finite_sizes(J), problem.eps
     reach = value_scale(best, run.scales.top - best) / run.scales.slopes
     reach = jnp.fmin(jnp.where(reach >= 0, reach, 0), notes.sizes.travel)
@@ -86,7 +83,7 @@ def penalty(merit: Merit, seen: Evaluation) -> tuple[Array, Array]:
 
 
 def gradient(merit: Merit, seen: Evaluation, multipliers: Array) -> Array:
-    """That of the Lagrangian. An entry with no multiplier adds nothing, even if its slope is NaN."""
+    """The Lagrangian's gradient. An entry with no multiplier adds nothing, even if its slope is NaN."""
     own = jnp.where(merit.goal == OBJECTIVE, seen.g, 0)
     return own + matmul(multipliers, jnp.where((multipliers != 0)[:, None], seen.J, 0))
 
@@ -116,7 +113,8 @@ def cut(task: Task, notes: Notes, seen: Evaluation, multipliers: Array | None = 
         return Cut(seen.x, f, g, jnp.concatenate([slopes, jnp.zeros_like(g)]))
     lower, upper = box_of(task.objective, notes)  # type: ignore[misc]
     held = (seen.z <= lower) & (g > 0) | (seen.z >= upper) & (g < 0) | (lower >= upper)
-    # From the bound itself, the least part of a step that points in would meet a kink at once.
+    # A held coordinate stays beyond its bound. On the bound itself, any inward part of a step would
+    # meet a kink at once.
     room = notes.sizes.unknowns
     x = jnp.where(held, jnp.clip(seen.z, lower - room, upper + room), seen.x)
     pressure = jnp.where(

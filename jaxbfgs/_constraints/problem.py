@@ -94,7 +94,7 @@ class Problem:
 
     @property
     def layout(self) -> Layout:
-        """That of x."""
+        """The layout of x."""
         return self.objective.layout
 
     @property
@@ -129,6 +129,16 @@ class Problem:
     def entries(self) -> int:
         """How many numbers the constraints have."""
         return 0 if self.constraints is None else self.linear.shape[0]
+
+    @property
+    def rows(self) -> int:
+        """How many numbers have limits: those entries, and the unknowns if there are bounds."""
+        return self.entries + self.layout.size * (self.box is not None)
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        """The names of the operations in the objective and the constraints."""
+        return frozenset().union(*(each.graph.primitives for each in self._parts))
 
     def inside(self, x: Array) -> Array:
         """The nearest point within the bounds."""

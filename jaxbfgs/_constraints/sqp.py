@@ -42,11 +42,11 @@ class State(NamedTuple):
     search: Search
     T: Array
     unscaled: Array  # whether T still has its guessed scale
-    aimed: Array  # whether the line is that of the present iterate
+    has_line: Array  # whether the line is that of the present iterate
     z: Array  # the direction is T'z
     longest: Array  # the step that reaches the next linearized constraint
     residual: Array  # the gradient at the line's origin, as a share of its terms
-    strain: Array  # how many more of the recent steps have been short and against huge multipliers
+    conflicts: Array  # a running count of short steps with huge multipliers
     corral: Corral | None  # of the last subproblem, if it is large enough to gain from that
 
 
@@ -60,7 +60,7 @@ class Trial(NamedTuple):
 
 @pytree_dataclass
 class SQP(SearchedMethod):
-    """The method, less its lines. Those need the constraints, and come from `direction.aim`."""
+    """The search and the update. The directions need the constraints, and come from `direction.py`."""
 
     rows: int = static(0)  # of its subproblem
 
@@ -113,9 +113,10 @@ class SQP(SearchedMethod):
             line=line._replace(origin=select(moved, search.point, line.origin)),
             T=jnp.where(usable, root * state.T - outer(Tq, line.direction), state.T),
             unscaled=state.unscaled & ~moved,
-            aimed=state.aimed & ~moved,
+            has_line=state.has_line & ~moved,
         )
-        # The next direction tells better what is left to gain, so it is what calls for a test.
+        # The gain is left infinite, since the next subproblem predicts it better and triggers the
+        # test.
         return state, Step(t, jnp.full_like(t, jnp.inf), failed, search.point)
 
     def hess_inv(self, state: State) -> Array:

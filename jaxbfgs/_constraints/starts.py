@@ -29,10 +29,19 @@ from jaxbfgs._driver.state import (
     divergence_factor,
     is_finite_point,
 )
-from jaxbfgs._numerics.arrays import as_int32, dot, matmul, max_abs, norm, row_squares, select
+from jaxbfgs._numerics.arrays import (
+    as_int32,
+    dot,
+    finite_sizes,
+    matmul,
+    max_abs,
+    norm,
+    row_squares,
+    select,
+)
 
-# The first step of SQP, over the sizes of the unknowns. The constraints shorten it, so it is twice the
-# driver's.
+# The length of SQP's first step, in units of the sizes of the unknowns. The constraints shorten it,
+# so it is twice the driver's.
 _FIRST_STEP = 0.764
 # Steps on the merit function alone have this multiple of the multipliers as their weights.
 PLAIN_WEIGHT = 2.5
@@ -48,12 +57,12 @@ def _sizes(problem: Problem, seen: Evaluation) -> Array:
 
     That does not depend on any units. It is kept between the unknown's size and the largest one's.
     """
-    x, slopes = jnp.abs(seen.x), merit.finite_sizes(seen.g)[None]
+    x, slopes = jnp.abs(seen.x), finite_sizes(seen.g)[None]
     radius = jnp.where(max_abs(x) > 0, max_abs(x), 1)
     if seen.J is None:
         return jnp.where(x > 0, x, radius)
-    slopes = jnp.concatenate([slopes, merit.finite_sizes(seen.J)])
-    terms = matmul(slopes, x) + merit.finite_sizes(jnp.append(seen.f, seen.violation))
+    slopes = jnp.concatenate([slopes, finite_sizes(seen.J)])
+    terms = matmul(slopes, x) + finite_sizes(jnp.append(seen.f, seen.violation))
     moves = jnp.where((slopes > 0) & (terms > 0)[:, None], terms[:, None] / slopes, jnp.inf)
     sizes = jnp.clip(jnp.min(moves, axis=0), x, radius)
     if problem.box is None:
@@ -70,27 +79,27 @@ def _first_factor(sizes: Array, g: Array) -> Array:
 
 def _slopes(seen: Evaluation, sizes: Array) -> Array:
     """How much each entry of the constraints changes when the unknowns move by their ``sizes``."""
-    slopes = jnp.sqrt(row_squares(merit.finite_sizes(seen.J) * sizes[None]))
-    away = merit.finite_sizes(seen.excess)
+    slopes = jnp.sqrt(row_squares(finite_sizes(seen.J) * sizes[None]))
+    away = finite_sizes(seen.excess)
     return jnp.where(slopes > 0, slopes, jnp.where(away > 0, away, 1))
 
 
 def _guessed_weights(seen: Evaluation, sizes: Array, slopes: Array) -> Array:
-    """Those that make each entry, which has these ``slopes``, as steep as the objective."""
-    change = norm(merit.finite_sizes(seen.g) * sizes)
+    """The weights that make each entry, which has these ``slopes``, as steep as the objective."""
+    change = norm(finite_sizes(seen.g) * sizes)
     return jnp.where(change > 0, change, 1) / slopes
 
 
 def _weighted(task: Task, notes: Notes, seen: Evaluation, is_first: Array) -> Notes:
     """The notes for a start at ``seen``. A run on the violation alone begins at the value 1."""
     own, observer, sizes = notes.merit, task.observer, notes.sizes.unknowns
-    slopes, away = _slopes(seen, sizes), merit.finite_sizes(seen.excess)
+    slopes, away = _slopes(seen, sizes), finite_sizes(seen.excess)
     if observer.linearizes:  # then a weight that is too low does no harm
         guess = _guessed_weights(seen, sizes, jnp.maximum(slopes, away))
     else:
         guess = PLAIN_WEIGHT * _guessed_weights(seen, sizes, slopes)
     if observer.multipliers is not None:
-        known = merit.finite_sizes(observer.multipliers)
+        known = finite_sizes(observer.multipliers)
         guess = jnp.where(known > 0, PLAIN_WEIGHT * known, guess)
     weights = jnp.where(own.weights > 0, own.weights, guess)
     relative = 1 / (slopes * dot(seen.violation, 1 / slopes))
@@ -123,7 +132,7 @@ def start(driver: Driver, task: Task, old: Run) -> Run:
     point: Any = merit.cut(task, notes, seen)
     run = driver.start_at(task, point, seen)
     if linearizes:
-        guessed = run.state.unscaled | (notes.course.starts > 0)
+        guessed = run.state.unscaled | (notes.starts.number > 0)
         T = jnp.where(guessed, _first_factor(sizes.unknowns, point.g), run.state.T)
         run = run._replace(state=run.state._replace(T=T, unscaled=guessed))
         notes = notes._replace(iterate=seen, centre=seen._replace(aux=None))
@@ -131,18 +140,18 @@ def start(driver: Driver, task: Task, old: Run) -> Run:
     # A feasible point need not fall quite as far as the driver's threshold for the merit function.
     on_objective, stop_value = notes.merit.goal == OBJECTIVE, run.tally.stop_value
     floor = point.f - (point.f - stop_value) * divergence_factor(point) ** -0.25
-    floor = jnp.where(on_objective & ~(notes.course.floor > -jnp.inf), floor, notes.course.floor)
-    notes, log = notes.with_course(floor=floor), run.tally.log
+    floor = jnp.where(on_objective & ~(notes.starts.floor > -jnp.inf), floor, notes.starts.floor)
+    notes, log = notes.with_starts(floor=floor), run.tally.log
     if log is not None:
         first: Any = history.start(driver.record, task.observer.shown(seen), None)
         first = first._replace(rows=first.rows._replace(spectrum=log.rows.spectrum))
         log = select(is_first, first, old.tally.log)
     is_last = notes.merit.goal == LEAST_VIOLATION
     stop_value = jnp.where(on_objective, stop_value, jnp.where(is_last, 0, RESTORED))
-    ends = notes.has_feasible & (incumbent.f <= task.observer.f_target)
+    ends = notes.reaches(task.observer.f_target)
     stop_value = jnp.where(ends | ~on_objective & (seen.rank == 0), jnp.inf, stop_value)
     length = _LAST_EVALUATIONS * (5 + 2 * seen.x.size)
-    notes = notes.with_course(deadline=jnp.where(is_last, nfev + length, NEVER))
+    notes = notes.with_starts(deadline=jnp.where(is_last, nfev + length, NEVER))
     # A start near the answer must not take the objective to be in small units.
     top = jnp.where(on_objective, jnp.maximum(point.f, sizes.highest), point.f)
     nit, origin = jnp.where(is_first, 0, old.nit), jnp.where(is_first, seen.x, old.scales.start)
@@ -159,9 +168,9 @@ def start(driver: Driver, task: Task, old: Run) -> Run:
     if not linearizes:
         return run._replace(status=status)
 
-    projects = ~notes.course.projected & jnp.any(problem.linear & ~seen.holds)
+    projects = ~notes.starts.projected & jnp.any(problem.linear & ~seen.holds)
     projects &= (status == RUNNING) | (status == Status.NONFINITE) & (nfev < task.settings.maxfev)
-    notes = notes.with_course(projected=projects, pending=as_int32(Phase.START))
+    notes = notes.with_starts(projected=projects, pending=as_int32(Phase.START))
     run = with_notes(run, notes)._replace(request=Request.beside(seen.x, jnp.zeros_like(seen.x)))
     return run.next((projects, enter(Phase.PROJECT)), otherwise=Turn(status, Phase.SEARCH))
 
@@ -175,15 +184,16 @@ def restart_sqp(task: Task, run: Run) -> Run:
     plain = jnp.where(stuck, ~own.plain & (run.reviews.failures > 0), own.plain)
     # The weights of a method that got stuck may be far too high. The test may have found better ones.
     sizes = _sizes(task.objective, seen)
-    found = jnp.abs(notes.verdict.multipliers[: task.objective.entries])
+    found = jnp.abs(notes.tested.multipliers[: task.objective.entries])
     found = jnp.where(found > 0, found, _guessed_weights(seen, sizes, _slopes(seen, sizes)))
     weights = jnp.where(on_objective & stuck, PLAIN_WEIGHT * found, own.weights)
     notes = notes._replace(iterate=seen).with_merit(weights=weights, plain=plain | ~on_objective)
     value: Any = merit.cut(task, notes, seen)
-    run = direction.revalued(task, with_notes(run, notes), seen, value)
+    run = direction.with_new_merit(task, with_notes(run, notes), seen, value)
     T = _first_factor(sizes, seen.g)
     T = jnp.where(stuck, T, run.state.T)
-    # With the matrix that it had, a run that confirms is back after a few steps, and may then stop.
+    # A restart that only checks for a saddle keeps its matrix, so it returns within a few steps and
+    # may be tested at once.
     reviews = run.reviews._replace(due=jnp.where(stuck | own.plain, run.reviews.due, run.nit))
     run = restart.restart(task, run._replace(answer=value, reviews=reviews))
     # The metric of the samples suits plain steps. It is too ill-conditioned for a subproblem.

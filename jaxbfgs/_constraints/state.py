@@ -10,6 +10,8 @@ from jaxbfgs._numerics.arrays import Flag, Scalar, both, dot, row_sums, select
 # What a run minimizes: the objective with the penalty; the weighted violations alone, to learn
 # whether any point is feasible; or, once none is, the largest violation in its own units.
 OBJECTIVE, FEASIBILITY, LEAST_VIOLATION = range(3)
+# A step aims this many roundings inside an inequality, which then holds as the user computes it.
+MARGIN = 2
 
 
 class Evaluation(NamedTuple):
@@ -28,12 +30,12 @@ class Evaluation(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        """Of each entry beyond its nearer limit: negative between them."""
+        """How far each entry is beyond its nearer limit: negative between the limits."""
         return jnp.maximum(self.over, self.under)
 
     @property
     def violation(self) -> Array:
-        """Of each entry."""
+        """How far each entry is outside its limits."""
         return jnp.maximum(self.excess, 0)
 
     @property
@@ -52,7 +54,16 @@ class Evaluation(NamedTuple):
         largest = jnp.where(jnp.all(self.holds), 0, jnp.max(self.violation, initial=0))
         return jnp.where((jnp.abs(self.f) < jnp.inf) & (largest < jnp.inf), largest, jnp.inf)
 
-    def charged(self, weights: Array) -> Array:
+    @property
+    def is_wide(self) -> Array:
+        """Whether each entry has room for a `MARGIN` between its limits."""
+        return self.over + self.under < -2 * MARGIN * self.rounding
+
+    def shifted(self, change: Array) -> "Evaluation":
+        """The evaluation if the entries changed by this much."""
+        return self._replace(over=self.over + change, under=self.under - change)
+
+    def penalized_value(self, weights: Array) -> Array:
         """The value plus the weighted violations."""
         return self.f + dot(weights, self.violation)
 
@@ -86,7 +97,7 @@ class Merit(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """What a run has seen of the sizes in its problem, beside the driver's `Scales`."""
+    """Estimates of the problem's magnitudes, beyond those in the driver's `Scales`."""
 
     unknowns: Array  # a sensible move of each
     entries: Array  # the change of each entry of the constraints that such moves made at the start
@@ -95,7 +106,7 @@ class Sizes(NamedTuple):
     highest: Array  # its highest value at an iterate
 
 
-class Verdict(NamedTuple):
+class KKTTest(NamedTuple):
     """What the last stopping test found."""
 
     multipliers: Array  # as in a `Cut`
@@ -104,10 +115,10 @@ class Verdict(NamedTuple):
     slack: Array  # the most by which the value of the answer may differ from that
 
 
-class Course(NamedTuple):
-    """How a run stands between its starts."""
+class Starts(NamedTuple):
+    """What a run remembers from one start to the next."""
 
-    starts: Array  # how many there have been
+    number: Array  # how many there have been
     projected: Array  # whether the present one has been moved onto the linear constraints
     returned: Array  # whether a feasible point has been sought from x0
     floor: Array  # a feasible value so low that the problem is unbounded
@@ -117,7 +128,7 @@ class Course(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """All of it. The driver carries this in its tally."""
+    """All that a constrained run adds to the driver's state. It is kept in the `Tally`."""
 
     incumbent: Evaluation  # the best feasible point so far, or else the least infeasible
     rank: Array  # of the incumbent
@@ -127,19 +138,23 @@ class Notes(NamedTuple):
     inset: Array  # the coordinates that keep a rounding away from their bounds, which gave NaN
     merit: Merit
     sizes: Sizes
-    verdict: Verdict
-    course: Course
+    tested: KKTTest
+    starts: Starts
 
     @property
     def has_feasible(self) -> Array:
         """Whether the incumbent is feasible."""
         return self.rank == 0
 
+    def reaches(self, target: Array) -> Array:
+        """Whether the incumbent is feasible, with a value of at most ``target``."""
+        return self.has_feasible & (self.incumbent.f <= target)
+
     def offered(self, seen: Evaluation, active: Flag = True, margin: Scalar = 0.0) -> "Notes":
         """The notes with ``seen`` as the incumbent, if it is less infeasible or gains ``margin``."""
         rank, weights = seen.rank, self.merit.weights
-        # A violation within rounding is charged for, or the lowest value would always make use of it.
-        lower = seen.charged(weights) < self.incumbent.charged(weights) - margin
+        # A violation within rounding is penalized too, or the incumbent would always exploit it.
+        lower = seen.penalized_value(weights) < self.incumbent.penalized_value(weights) - margin
         better = both(active, (rank < self.rank) | lower & (rank == self.rank) & (rank < jnp.inf))
         offer = seen._replace(J=None, z=None), rank
         incumbent, rank = select(better, offer, (self.incumbent, self.rank))
@@ -149,9 +164,9 @@ class Notes(NamedTuple):
         """With these fields of the `Merit` replaced."""
         return self._replace(merit=self.merit._replace(**fields))
 
-    def with_course(self, **fields: Array) -> "Notes":
-        """With these fields of the `Course` replaced."""
-        return self._replace(course=self.course._replace(**fields))
+    def with_starts(self, **fields: Array) -> "Notes":
+        """With these fields of the `Starts` replaced."""
+        return self._replace(starts=self.starts._replace(**fields))
 
 
 def with_notes(run: Any, notes: Notes) -> Any:

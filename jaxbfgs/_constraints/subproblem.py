@@ -10,20 +10,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbfgs._constraints.state import Evaluation
+from jaxbfgs._constraints.state import MARGIN, Evaluation
 from jaxbfgs._numerics import hull
 from jaxbfgs._numerics.arrays import as_int32, dot, get_row, length, matmul, product, row_squares
 from jaxbfgs._numerics.hull import Corral
 
-# A step aims this many roundings inside an inequality, which then holds as the user computes it.
-MARGIN = 2
-# The shares of the violation that a step removes, each tried if the one before has no solution. The
-# second is the first with all limits wider by their rounding, for constraints that say a thing twice.
+# The shares of the violation that a step must remove, each tried if the one before has no solution.
+# The second try widens all limits by their rounding, which serves redundant constraints.
 _SHARES = 1.0, 1.0, 0.5, 0.05, 0.0
 
 
 class Solution(NamedTuple):
-    """Of the program."""
+    """The solution of the quadratic program."""
 
     d: Array
     z: Array
@@ -36,12 +34,12 @@ class Solution(NamedTuple):
 
 
 def no_corral(rows: int, like: Array) -> Corral:
-    """An empty one for a program with so many ``rows``, in unknowns ``like`` these."""
+    """An empty corral for a program with so many ``rows``, in unknowns ``like`` these."""
     return hull.empty(min(rows, like.size) + 1, like.size, like.dtype)
 
 
 class _Program:
-    """Its data. The two limits of each row are stacked, the upper first."""
+    """The data of the quadratic program. The two limits of each row are stacked, the upper first."""
 
     def __init__(self, T: Array, g: Array, at: Evaluation, used: Array, box: Any) -> None:
         self.T, self.g, self.h, self.eps = T, g, matmul(T, g), float(jnp.finfo(g.dtype).eps)
@@ -62,7 +60,7 @@ class _Program:
         return jnp.concatenate([matmul(self.J, d), d[: d.size * self.is_boxed]])
 
     def terms(self, d: Array) -> Array:
-        """The size of the terms in that."""
+        """``|A| |d|``, which bounds the rounding of ``A d``."""
         return jnp.concatenate(
             [matmul(jnp.abs(self.J), jnp.abs(d)), jnp.abs(d)[: d.size * self.is_boxed]]
         )
@@ -106,7 +104,7 @@ class _Program:
         )
 
         def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            """The step is a small difference of large terms, so mend what its active rows miss."""
+            """Iterative refinement on the active rows, as the step is a small difference of large terms."""
             z, multipliers = pair
             d = matmul(z, T)
             aim = jnp.where(side > 0, room[0], -room[1])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbfgs._derivatives.lagrangian import ROUNDINGS, Lagrangian, height, joined
-from jaxbfgs._derivatives.lines import across_kink, carried, downhill
+from jaxbfgs._derivatives.lines import across_kink, carried, line_minimum
 from jaxbfgs._derivatives.pieces import Pieces
 from jaxbfgs._derivatives.scales import Scales
 from jaxbfgs._numerics.arrays import (
@@ -31,19 +31,20 @@ from jaxbfgs._numerics.arrays import (
 )
 from jaxbfgs._objective.function import Point
 
-# A line passes the kinks already found at this share of the level, so that no sample lies on one.
-_ASIDE = 0.25
+# A line is offset from the kinks already found by this share of the level, so that no sample lies
+# on one.
+_KINK_OFFSET = 0.25
 # A line is followed for at most this many steps, which about double the value, and for this share of
 # the way to a singular bound, beside which the slope grows as slowly as at a kink.
 _LONGEST, _INSIDE = 64, 0.25
 # Elimination leaves this share of a step in the entries of a row that should be zero.
 _PIVOT = 1e-10
 # The equations hold if they are missed by less than the level over this.
-STILL = 16
+MISS_RATIO = 16
 
 
 class Search(NamedTuple):
-    """How to look."""
+    """The scales and the seed of one search for the active set."""
 
     scales: Scales
     level: Array  # about how much the samples should rise
@@ -69,7 +70,7 @@ class Limits(NamedTuple):
         return values - self.lower, self.upper - values
 
     def slopes(self, d: Array, steps: Array) -> Array:
-        """Of the entries along ``d``; zero where their terms cancel to rounding."""
+        """The slopes of the entries along ``d``; zero where their terms cancel to rounding."""
         slopes, terms = matmul(self.normals, d), matmul(jnp.abs(self.normals), jnp.abs(d))
         noise = ROUNDINGS * self.eps * terms + _PIVOT * self.sizes * max_abs(d / steps)
         return jnp.where(jnp.abs(slopes) > noise, slopes, 0)
@@ -113,7 +114,7 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
     steps, is_equality = search.scales.steps, limits.lower == limits.upper
 
     def ranks(found: _Found) -> Array:
-        """Of the entries that wait: equalities come first, and then those that are missed most."""
+        """The priority of each entry that has no equation yet: equalities, and then the most violated."""
         slack = jnp.minimum(*limits.slacks(found.pieces.x))
         waits = ((found.sides != 0) | (slack <= 0)) & ~_depends(limits, found.pieces, steps)
         order = jnp.where(is_equality, jnp.inf, -slack / limits.sizes)
@@ -132,8 +133,8 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
         gaps = jnp.where(nearer < 0, below, -above) / limits.sizes
         # Parallel entries count as one, if they are at their limits at the same place.
         apart = jnp.abs(gaps - signs * get_row(gaps, index))
-        is_twin = is_parallel & (apart <= search.level) & (old.rows < 0)
-        is_part = is_twin | (lax.iota(jnp.int32, sides.size) == index)
+        coincides = is_parallel & (apart <= search.level) & (old.rows < 0)
+        is_part = coincides | (lax.iota(jnp.int32, sides.size) == index)
         shares = jnp.where(is_part, signs, 0) / jnp.sum(is_part, dtype=gaps.dtype)
         new = old.with_equation(own)
         row, gap = get_row(new.basis, old.rank), dot(shares, jnp.where(is_part, gaps, 0))
@@ -141,7 +142,8 @@ def _with_limits(limits: Limits, search: Search, found: _Found) -> _Found:
             x=old.x - gap * row,
             rows=jnp.where(is_part, old.rank, old.rows),
             shares=jnp.where(is_part, shares / limits.sizes, old.shares),
-            # Only a round that moves finds a limit after a kink.
+            # A limit that is found after a kink means that x has moved, so another round must
+            # follow.
             moved=jnp.maximum(
                 old.moved, jnp.where(jnp.any(old.is_kink), search.level, 0) + jnp.abs(gap)
             ),
@@ -164,7 +166,7 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
     generic = generic_direction(n, lead.dtype, search.seed * n + pieces.rank)
     d = jnp.where(leads, lead, _free_direction(pieces, search, generic))
     aside = jnp.where(pieces.is_free, 0, generic) * search.scales.damping(pieces.basis)
-    aside *= _ASIDE * level * lax.rsqrt(jnp.sum(pieces.is_kink, dtype=level.dtype) + 1)
+    aside *= _KINK_OFFSET * level * lax.rsqrt(jnp.sum(pieces.is_kink, dtype=level.dtype) + 1)
     through = pieces.x + matmul(aside, pieces.basis)
     cut = lagrangian.cut(through)
     d = jnp.where(dot(cut.g, d) > 0, -d, d)
@@ -175,7 +177,7 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
         rooms = jnp.where((slopes != 0) & ~is_tried, slack / jnp.abs(slopes), jnp.inf)
         room = jnp.minimum(room, jnp.min(rooms))
     start = Point(through, height(cut, through), cut.g)
-    t, cut, is_blocked = downhill(lagrangian, start, d, room, level)
+    t, cut, is_blocked = line_minimum(lagrangian, start, d, room, level)
     if sides.size:
         is_blocked &= room < longest
         sides = jnp.where(is_blocked & (rooms == room), jnp.sign(slopes), sides)
@@ -184,7 +186,7 @@ def _along_line(lagrangian: Lagrangian, limits: Limits, search: Search, found: _
     chord, is_kink = across_kink(lagrangian, centre, d, level, search.reach, longest)
     fall = jnp.where((t > 0) | is_blocked, jnp.fmax(start.f - centre.f, level), 0)
     there = pieces._replace(x=pieces.x + t * d, moved=jnp.maximum(pieces.moved, fall))
-    anew = (there.moved > level / STILL) | ~jnp.any(pieces.is_kink)
+    anew = (there.moved > level / MISS_RATIO) | ~jnp.any(pieces.is_kink)
     chord, is_real = carried(lagrangian, chord, d, select(anew, there.x, pieces.first.x), level)
     is_kink &= is_real & ~is_blocked
     going = is_kink | leads | is_blocked & (room < longest)
@@ -201,7 +203,7 @@ def find(
     """
     problem, (steps, away), n = lagrangian.problem, search.scales, x.size
     offset = jnp.minimum(steps, jnp.abs(away)) * generic_direction(n, x.dtype, search.seed)
-    first = lagrangian.cut(x + _ASIDE * search.level * offset)
+    first = lagrangian.cut(x + _KINK_OFFSET * search.level * offset)
     values, normals = lagrangian.tangent_planes(first.x)
     is_open, (lower, upper) = joined(problem, search.scales.is_singular, False), lagrangian.limits
     sizes = jnp.sqrt(row_squares(normals * steps[None]))

@@ -21,7 +21,8 @@ from jaxbfgs._numerics.arrays import (
     row_squares,
 )
 
-# Curvature is rounding below this power of it, times the largest; or below the second outright.
+# A curvature counts as zero below the first of these powers of the rounding times the largest
+# curvature, or below the second power itself.
 _FLAT_DIGITS, _LEAST_DIGITS = 0.85, 1.25
 # The difference of gradients and the Hessian agree to this power of the rounding: 7e-4 in float64.
 _AGREED_DIGITS = 0.2
@@ -30,7 +31,7 @@ _TRIES, _SHORTER = 3, 16
 
 
 class Curvature(NamedTuple):
-    """Of the weighted pieces. The curved rows of their basis are orthonormal in its inner product."""
+    """The Hessian of the weighted pieces. The curved rows of their basis are conjugate in it."""
 
     is_curved: Array  # for each row; a free one that is not curved is flat
     largest: Array  # per squared length in steps
@@ -82,11 +83,11 @@ def conjugate(
 def confirm(
     lagrangian: Lagrangian, pieces: Pieces, scales: Scales, reach: Array
 ) -> tuple[Array, Array]:
-    """Whether differences of gradients bear out a Hessian that has no flat row, and if that is final.
+    """Whether differences of gradients agree with a Hessian that has no flat row, and if that is final.
 
-    They do not where it vanishes or drops at the minimum, nor where autodiff misses a part of it.
-    The differences are longer than ``reach``, and than the Lagrangian's share of x. A no is not final if
-    the former kept one from being tried.
+    They disagree where it vanishes or drops at the minimum, and where autodiff misses a part of it.
+    The differences are longer than ``reach``, and than the Lagrangian's share of x. A disagreement
+    is not final if ``reach`` ruled out the shorter ones.
     """
     x, eps, weights = pieces.x, lagrangian.eps, pieces.weights(pieces.first.g)[0]
     rows, box = jnp.where(pieces.is_free[:, None], pieces.basis, 0), lagrangian.problem.box

@@ -19,7 +19,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxbfgs._batch.branches import for_lanes
 from jaxbfgs._batch.substitutes import with_substitutes
 from jaxbfgs._objective import jaxprs
-from jaxbfgs._objective.function import parts_of
 
 # These compute outside JAX, in the types that they were written for.
 _FOREIGN = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
@@ -29,11 +28,8 @@ _DOUBLE = float(np.finfo(np.float64).eps)
 
 
 def rounding(problem: Any) -> float:
-    """That of the functions of ``problem`` inside `call`."""
-    parts = parts_of(problem)[0]
-    if any(part.graph.primitives & _FOREIGN for part in parts) or not jaxprs.jaxprs_replay():
-        return max(part.eps for part in parts)
-    return _DOUBLE
+    """The machine epsilon of the functions of ``problem`` inside `call`."""
+    return problem.eps if problem.primitives & _FOREIGN or not jaxprs.jaxprs_replay() else _DOUBLE
 
 
 class Words(NamedTuple):

@@ -12,17 +12,19 @@ from jax import Array, lax
 from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import double
 from jaxbfgs._numerics.arrays import dot
-from jaxbfgs._objective.function import Point, parts_of, value_and_gradient
+from jaxbfgs._objective.function import Point, value_and_gradient
 
 # The Lagrangian is measured in this share of the scale of the values, so that a step stays local.
 UNIT = 1 / 64
-# The samples rise by this share of the value's terms, and at least by this many roundings. Beside a
-# cone's apex a gradient is wrong by the rounding over that share, and a Hessian by the share itself.
+# The samples lie above the minimum by this share of the value's terms, and at least by this many
+# roundings. The share balances two errors near a cone's apex: a gradient's is the rounding over the
+# share, and a Hessian's the share itself.
 _SHARE, ROUNDINGS = 1e-11, 32
 # A slope or a Newton step of this size is zero: it is under a millionth of what doubles the value.
 _TOLERANCE = 5e-6
-# A point beyond a bound is mirrored this much nearer to it, which keeps it off every kink there.
-_MIRROR = 0.3
+# A point beyond a bound is reflected inside, to this share of its distance. That keeps it off any
+# kink on the bound.
+_REFLECTION = 0.3
 
 
 def joined(problem: Problem, of_bounds: Any, of_constraints: Any) -> Array:
@@ -53,17 +55,13 @@ class Lagrangian(NamedTuple):
 
     @property
     def share(self) -> float:
-        """That of its terms by which the samples of its pieces rise. The rise is called the *level*."""
+        """The share of its terms by which the samples of its pieces rise. That rise is the *level*."""
         return max(ROUNDINGS * self.eps, _SHARE)
 
     @property
     def tolerance(self) -> float:
         """The size of a slope, or of a Newton step, that counts as zero."""
         return max(self.share / UNIT, _TOLERANCE)
-
-    def uses(self, primitive: str) -> bool:
-        """Whether the objective or a constraint has this operation."""
-        return any(primitive in part.graph.primitives for part in parts_of(self.problem)[0])
 
     @property
     def limits(self) -> tuple[Array, Array]:
@@ -103,7 +101,7 @@ class Lagrangian(NamedTuple):
             jnp.where(sides > 0, upper - rounding, upper),
         )
         nearest = jnp.clip(z, *box)
-        return jnp.clip(nearest + _MIRROR * (nearest - z), *box)
+        return jnp.clip(nearest + _REFLECTION * (nearest - z), *box)
 
     def gaps(self, z: Array, move: Array) -> Array:
         """By how much the entries exceed their targets, an infinitesimal ``move`` from ``z``."""
@@ -129,12 +127,12 @@ class Lagrangian(NamedTuple):
 
     def differentiate(self, function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
         """The value and the gradient of a ``function`` that is made of pieces."""
-        loops = self.uses("while")
+        loops = "while" in self.problem.primitives
         (value, _), gradient = value_and_gradient(lambda at: (function(at), None), at, loops)
         return value, gradient
 
     def jacobian(self, function: Callable[[Any], Array], at: Any) -> Any:
-        """That of such a ``function`` with a few values."""
+        """The Jacobian of such a ``function`` with a few values."""
 
         def gradient(row: Array) -> Any:
             return self.differentiate(lambda at: dot(row, function(at)), at)[1]
@@ -143,7 +141,7 @@ class Lagrangian(NamedTuple):
         return jax.vmap(gradient)(jnp.eye(values.size, dtype=values.dtype))
 
     def gradient(self, z: Array, move: Array) -> Array:
-        """That of `piece` in the move."""
+        """The gradient of `piece` in the move."""
         return self.differentiate(functools.partial(self.piece, z), move)[1]
 
     def cut(self, z: Array) -> Point:

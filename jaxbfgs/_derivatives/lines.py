@@ -11,16 +11,17 @@ from jaxbfgs._derivatives.lagrangian import Lagrangian, height
 from jaxbfgs._numerics.arrays import as_int32, dot, matmul, outer, select
 from jaxbfgs._objective.function import Point
 
-# Each chord of a line is this many times the last. A smooth slope grows so, and a kink's by under half.
+# Each chord across a line's minimum is this many times as long as the last. A smooth slope grows by
+# the same factor, and the slope beside a kink by under half of it.
 _GROWTH = 8
-# The chords across the minimum of a line that must all look smooth. A cone does from beside its apex.
+# This many chords must all look smooth, since a cone looks smooth on a short chord beside its apex.
 _CHORDS = 3
 # The most evaluations in the search for the minimum of a line.
 _TRIES = 60
 
 
 class Chord(NamedTuple):
-    """The first three fields have an entry for each end."""
+    """Two samples on either side of a line's minimum. The first three fields have an entry for each."""
 
     points: Array
     cuts: Point
@@ -29,7 +30,7 @@ class Chord(NamedTuple):
     rises: Array  # by the level, from a minimum between the ends
 
 
-def downhill(
+def line_minimum(
     lagrangian: Lagrangian, start: Point, d: Array, room: Array, level: Array
 ) -> tuple[Array, Point, Array]:
     """The minimum along ``d``, at most ``room`` away: its distance, and the tangent plane there.

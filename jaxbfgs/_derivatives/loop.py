@@ -91,9 +91,10 @@ def _round(problem: Problem, state: State) -> State:
     level = lagrangian.share * (1 / UNIT + length(x / state.steps))
     search = active.Search(here, level, jnp.maximum(state.reach, level), state.rounds, state.lead)
     lagrangian, pieces, limits, is_feasible = active.find(lagrangian, x, search)
-    # Beside a cone's apex a miss turns the gradients, so even a small one is mended while it shrinks.
+    # Near a cone's apex even a small error in x turns the gradients, so rounds go on while it
+    # shrinks.
     is_least = (pieces.moved <= _EXACT * level) | (_SHRINKS * pieces.moved > state.moved)
-    is_still = is_feasible & is_least & (pieces.moved <= level / active.STILL)
+    is_on_equations = is_feasible & is_least & (pieces.moved <= level / active.MISS_RATIO)
     # The kinks of a constraint show only once it has a multiplier.
     rough = lagrangian.unit * jnp.nan_to_num(pieces.weights(pieces.first.g)[1])
     multipliers = jnp.where(lagrangian.multipliers == 0, rough, lagrangian.multipliers)
@@ -108,5 +109,7 @@ def _round(problem: Problem, state: State) -> State:
     )
     # The Hessian costs most, and can wait while x is only being moved onto the equations.
     return lax.cond(
-        is_still, lambda: newton.judged(lagrangian, state, search, pieces, limits), lambda: state
+        is_on_equations,
+        lambda: newton.after_newton_step(lagrangian, state, search, pieces, limits),
+        lambda: state,
     )

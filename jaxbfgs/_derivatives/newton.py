@@ -17,10 +17,11 @@ from jaxbfgs._derivatives.state import State, System
 from jaxbfgs._driver.result import Derivative
 from jaxbfgs._numerics.arrays import as_int32, length, matmul, max_abs, select
 
-# A step is trusted up to this length, as a missed kink gives about 1, and while it shrinks by this
-# factor. It does by 0.44 at a quartic, and not at all across a kink.
+# A Newton step is trusted up to this length, as a missed kink gives a length of about 1, and while
+# each step is shorter than the last by this factor. At a quartic the factor is 0.44, and across a
+# kink it is 1.
 LONGEST, _RATE = 0.1, 0.7
-# A kink or a limit is left by this many levels.
+# To release a kink or a limit, x moves off it by this many levels.
 _RELEASE = 300
 # A minimum whose value is this many gaps from the answer is not the one that the user was given.
 _FARTHEST = 256
@@ -59,12 +60,13 @@ def _step(
     return _Step(stepped, new, tilt, relative, max_abs(misses) / tolerance)
 
 
-def judged(
+def after_newton_step(
     lagrangian: Lagrangian, state: State, search: Search, pieces: Pieces, limits: Limits
 ) -> State:
     """The state after a round whose equations hold at x."""
     here, level = search.scales, search.level
-    # The basis suits the planes where the first kink had them, which matters beside a cone's apex.
+    # The basis was built from tangent planes at the first kink's point, so evaluate there. That
+    # matters near a cone's apex.
     centre = select(jnp.any(pieces.is_kink), pieces.first.x, pieces.x)
     pieces = pieces._replace(first=lagrangian.cut_at(centre, pieces.points[0]))
     pieces, bend = curvature.conjugate(lagrangian, pieces, here.steps, state.largest)
@@ -72,7 +74,7 @@ def judged(
     is_last, is_tilted = state.status >= 0, max_abs(step.tilt) > lagrangian.tolerance
     # Where the Hessian vanishes Newton's method is slow, but the value's derivative needs little.
     due = (step.residual <= 1) | is_last & (bend.decrement**2 < level) & ~is_tilted
-    off = sharpness.way_off(lagrangian, pieces, limits, bend.g, level, due)
+    off = sharpness.leaving_direction(lagrangian, pieces, limits, bend.g, level, due)
     leaves, is_flat = max_abs(off) > 0, jnp.any(pieces.is_free & ~bend.is_curved)
     # The differences must reach past the minimum, where the Hessian may jump.
     reach = jnp.where(state.released, 0, 4 * bend.decrement)

@@ -30,7 +30,7 @@ class Pieces(NamedTuple):
 
     @classmethod
     def none(cls, x: Array, steps: Array, first: Point, entries: int) -> "Pieces":
-        """Before any is found."""
+        """The empty set of equations at ``x``."""
         return cls(
             x,
             as_int32(0),
@@ -45,7 +45,7 @@ class Pieces(NamedTuple):
 
     @property
     def is_free(self) -> Array:
-        """For each row of the basis."""
+        """Whether each row of the basis is free."""
         return lax.iota(jnp.int32, self.x.size) >= self.rank
 
     @property
@@ -55,7 +55,7 @@ class Pieces(NamedTuple):
         return jnp.where(own, self.shares[None], 0)
 
     def weights(self, g: Array) -> tuple[Array, Array]:
-        """Of the pieces, with sum one, and of the gaps: those that cancel a gradient ``g`` of piece 0."""
+        """The weights of the pieces (with sum one) and of the gaps that cancel piece 0's gradient ``g``."""
         factors = -matmul(self.basis, g)
         later = jnp.where(self.is_kink, factors, 0)
         return jnp.concatenate([(1 - jnp.sum(later))[None], later]), matmul(factors, self.mixing)

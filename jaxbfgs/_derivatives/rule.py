@@ -19,7 +19,7 @@ from jaxbfgs._constraints.problem import Problem
 from jaxbfgs._derivatives import double, tangents
 from jaxbfgs._derivatives.loop import Examination
 from jaxbfgs._derivatives.state import Answer, System
-from jaxbfgs._driver.result import Derivative, Result, Status
+from jaxbfgs._driver.result import Derivative, Result, Status, with_fields
 from jaxbfgs._driver.state import Task
 from jaxbfgs._methods.baselines import Newton
 from jaxbfgs._numerics.arrays import as_int32, generic_direction
@@ -85,8 +85,7 @@ def differentiable(
         task = rebuilt(inputs, drawn=True)[0].task
         problem, result, system = _examined(task, lambda: solve(*rebuilt(inputs)), run, trials)
         if examine:
-            fields: Any = vars(result) | {"derivative": _status(problem, system, result, trials)}
-            result = Result(**fields)
+            result = with_fields(result, derivative=_status(problem, system, result, trials))
         return problem, result, system
 
     @jax.custom_jvp
@@ -126,7 +125,7 @@ def _zero_like(array: Any) -> SymbolicZero:
 
 
 def _piece_bytes(problem: Problem) -> int:
-    """What a second derivative of one piece holds."""
+    """The bytes that a second derivative of one piece holds."""
     bare = (dataclasses.replace(part, operands=(), box=None) for part in parts_of(problem)[0])
     flags = ((True,) * len(part.operands) for part in parts_of(problem)[0])
     held = sum(lockstep_costs(*each)[0] for each in zip(bare, flags, strict=True))
@@ -134,13 +133,11 @@ def _piece_bytes(problem: Problem) -> int:
 
 
 def _block_bytes(problem: Problem) -> int:
-    """What one piece counts for in a block of `tangents.mapped`."""
-    primitives = frozenset().union(*(part.graph.primitives for part in parts_of(problem)[0]))
+    """The bytes that one piece counts for in a block of `tangents.mapped`."""
     # Two large batches of LAPACK calls at once can deadlock the threads of jaxlib 0.10.
-    size = (
-        tangents.BLOCK_BYTES if on_cpu() and primitives & FACTORIZATIONS else _piece_bytes(problem)
-    )
-    if "cond" in primitives:  # vmap copies what a branch reads
+    is_serial = on_cpu() and problem.primitives & FACTORIZATIONS
+    size = tangents.BLOCK_BYTES if is_serial else _piece_bytes(problem)
+    if "cond" in problem.primitives:  # vmap copies what a branch reads
         size += memory.size_of(list(map(jax.typeof, Batch.of(problem).shared)))
     return size
 

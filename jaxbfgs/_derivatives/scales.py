@@ -11,11 +11,11 @@ from jaxbfgs._numerics.arrays import as_int32, generic_vector, get_row, matmul, 
 # A step is extrapolated once its rise is within this factor of 1, and given up after these tries.
 _CLOSE, _TRIES = 32.0, 16
 # The most by which a try may change the step, as it does where nothing has risen yet.
-_LEAP = 1e4
+_MOST_CHANGE = 1e4
 # The unit is raised at most this many times, less one.
 _PASSES = 3
 # The share of the way to a bound over which the change of the curvature is measured.
-_NUDGE = 1e-3
+_DIFFERENCE_STEP = 1e-3
 # A bound is singular if the curvature grows as a power of the distance in this range: 1 for an
 # entropy, and 2 for a logarithmic barrier.
 _POWERS = (0.4, 3.5)
@@ -57,7 +57,7 @@ def _step_of(
         low, high = jnp.where(short, step, low), jnp.where(short, high, step)
         # The rise grows as a power of the step: the first at a kink, and the second elsewhere.
         power = jnp.fmax(jnp.fmin((rise - search.last[1]) / (jnp.log(step) - search.last[0]), 2), 1)
-        then = step * jnp.fmin(jnp.fmax(jnp.exp(-rise / power), 1 / _LEAP), _LEAP)
+        then = step * jnp.fmin(jnp.fmax(jnp.exp(-rise / power), 1 / _MOST_CHANGE), _MOST_CHANGE)
         then = jnp.where((then >= low) & (then <= high), then, jnp.sqrt(low) * jnp.sqrt(high))
         better = jnp.abs(rise) < search.miss
         close, then = jnp.abs(rise) < jnp.log(_CLOSE), jnp.clip(then, shortest, longest)
@@ -106,7 +106,8 @@ def measured(lagrangian: Lagrangian, x: Array, x0: Array, due: Array) -> tuple[A
             return _step_of(lagrangian._replace(unit=unit), beside, index, guess, pull)
 
         steps, rises = lax.map(one, lax.iota(jnp.int32, x.size))
-        # From a start at a least value of zero, the values show no scale that x can resolve.
+        # If the run started at a minimum of value zero, the unit is too small for x to resolve, so
+        # raise it.
         rise = jnp.max(jnp.where(rises > _CLOSE, rises, 1))
         return jnp.where(rise > 1, passes - 1, 0), rise * unit, steps
 
@@ -133,9 +134,9 @@ class Scales(NamedTuple):
         lower, upper = lagrangian.problem.box
         away = jnp.where(x - lower < upper - x, x - lower, x - upper)
         away = jnp.where(jnp.isfinite(away), away, 0)
-        points = jnp.stack([x, x - _NUDGE * away])
+        points = jnp.stack([x, x - _DIFFERENCE_STEP * away])
         here, nearer = lax.map(lambda z: lagrangian.curvature(z, away), points) / away[None]
-        power = (nearer / here - 1) / _NUDGE
+        power = (nearer / here - 1) / _DIFFERENCE_STEP
         is_singular = (here > 0) & (power > _POWERS[0]) & (power < _POWERS[1])
         is_singular &= lagrangian.sides[: x.size] == 0
         return cls(
@@ -145,7 +146,7 @@ class Scales(NamedTuple):
 
     @property
     def is_singular(self) -> Array:
-        """For each unknown."""
+        """Whether each unknown is before a singular bound."""
         return jnp.isfinite(self.away)
 
     def damping(self, rows: Array) -> Array:
@@ -161,9 +162,7 @@ class Scales(NamedTuple):
         """
         distance, ratio = jnp.abs(self.away), move / self.away
         grown = jnp.minimum(distance * jnp.exp(ratio), distance + jnp.abs(move) + spare)
-        grown = jnp.maximum(
-            grown, float(jnp.finfo(x.dtype).tiny) ** 0.45
-        )  # so that it can be squared
+        grown = jnp.maximum(grown, float(jnp.finfo(x.dtype).tiny) ** 0.45)  # safe to square
         bound = x - self.away
         curved = bound + jnp.where(grown > share * jnp.abs(bound), jnp.sign(self.away) * grown, 0)
         return jnp.where(self.is_singular, curved, x + move)

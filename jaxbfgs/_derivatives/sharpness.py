@@ -22,7 +22,7 @@ from jaxbfgs._numerics.arrays import (
 )
 from jaxbfgs._objective.function import Point
 
-# Zero must be inside by this share of the tolerance, so that no line leads back to a kink that was left.
+# Zero must be inside by this share of the tolerance, so that no line leads back to a released kink.
 _MARGIN = 0.1
 # The most samples for each equation. A polyhedron needs a few, and a ball more the nearer its edge.
 _SAMPLES = 40
@@ -35,7 +35,7 @@ def is_active(pieces: Pieces, cut: Point, level: Array) -> Array:
     return jnp.abs(height(cut, pieces.x) - height(pieces.first, pieces.x)) < level / 2
 
 
-def way_off(
+def leaving_direction(
     lagrangian: Lagrangian, pieces: Pieces, limits: Limits, g: Array, level: Array, due: Array
 ) -> Array:
     """A feasible direction of unit size in which the function does not rise; zero if there is none.
@@ -50,7 +50,8 @@ def way_off(
     is_fixed = matmul(jnp.abs(pieces.mixing), 1 - jnp.abs(signs)) > 0
     counts = pieces.is_kink | ~pieces.is_free & ~is_fixed
     rows = jnp.where(counts[:, None], pieces.basis, 0)
-    # The Lagrangian has some of each normal already, which a combination may give back.
+    # The Lagrangian's gradient includes the normals times their multipliers, so take those out
+    # first.
     bare = g - matmul(jnp.abs(signs) * lagrangian.multipliers, limits.normals) / lagrangian.unit
     middle = matmul(rows, g) + jnp.where(
         pieces.is_kink, 1 / (kinks + 1), jnp.where(counts, outward, 0)

@@ -43,7 +43,7 @@ class System(NamedTuple):
 
     @classmethod
     def of(cls, lagrangian: Lagrangian, pieces: Pieces, status: Array) -> "System":
-        """With no weights."""
+        """The system before any weights are found."""
         x, count = pieces.x, len(pieces.points)
         return cls(
             as_int32(status),
@@ -57,12 +57,12 @@ class System(NamedTuple):
         )
 
     def at(self, lagrangian: Lagrangian, x: Array) -> "System":
-        """As the start of a round."""
+        """The system with the point and the multipliers from which the next round starts."""
         pieces = self.pieces._replace(x=x)
         return self._replace(sides=lagrangian.sides, multipliers=lagrangian.signed, pieces=pieces)
 
     def lagrangian(self, problem: Problem) -> Lagrangian:
-        """That of ``problem``."""
+        """The Lagrangian of ``problem`` with the system's multipliers."""
         return Lagrangian(problem, self.sides, self.multipliers, self.unit)
 
     @property
@@ -72,12 +72,12 @@ class System(NamedTuple):
 
     @property
     def has_value(self) -> Array:
-        """Whether it gives that of the least value."""
+        """Whether it gives the derivative of the least value."""
         return self.status <= Derivative.NO_CURVATURE
 
 
 class State(NamedTuple):
-    """Between two rounds. The next starts from the point and the multipliers of the system."""
+    """The state between two rounds. The next starts from the point and the multipliers of the system."""
 
     status: Array
     system: System

@@ -36,7 +36,7 @@ def mapped(function: Callable[[Any], Any], rows: Any, row_bytes: int) -> Any:
 
 
 def _only_if(defined: Array, tangents: Any) -> Any:
-    """On the way in and on the way out, this keeps the NaN of a failed trial from both modes."""
+    """Zero unless ``defined``. On inputs and outputs, it keeps a failed trial's NaN out of both modes."""
     return jax.tree.map(lambda each: jnp.where(defined, each, 0), tangents)
 
 
@@ -45,7 +45,7 @@ def _unbranched(function: Callable[..., Any], lagrangian: Lagrangian, *args: Any
 
     JAX cannot transpose a branch that was differentiated first and mapped afterwards.
     """
-    if not lagrangian.uses("cond"):
+    if "cond" not in lagrangian.problem.primitives:
         return function(lagrangian, *args)
     inputs = jax.tree.map(lambda leaf: leaf[None], (lagrangian, *args))
     return jax.tree.map(lambda leaf: leaf[0], jax.vmap(function)(*inputs))
@@ -55,7 +55,7 @@ def _pushed(lagrangian: Lagrangian, function: Callable[..., Any], at: Any, along
     """The tangent of ``function``; by reverse mode twice, if that is all that ``lagrangian`` offers."""
 
     def pushed(at: Any, along: Any) -> Any:
-        if not lagrangian.uses("custom_vjp_call"):
+        if "custom_vjp_call" not in lagrangian.problem.primitives:
             return jax.jvp(function, at, along)[1]
         values, pull = jax.vjp(function, *at)
         return jax.vjp(pull, jax.tree.map(jnp.zeros_like, values))[1](along)[0]
@@ -76,7 +76,7 @@ def _of_solution(
     def changes_of(
         function: Callable[..., Array], defined: Array, move: Array, points: Array = pieces.points
     ) -> Array:
-        """Of ``function(lagrangian, z, move)``, for each piece."""
+        """The tangent of ``function(lagrangian, z, move)``, for each piece."""
 
         def of_all(lagrangian: Lagrangian, points: Array, move: Array) -> Array:
             return over(lambda z: function(lagrangian, z, move), points)
@@ -87,7 +87,8 @@ def _of_solution(
         at, along = (parameters, still), _only_if(defined, (tangents, move))
         return _only_if(defined, _pushed(lagrangians(parameters), values, at, along))
 
-    # Twice, for beside a cone's apex rounding turns a gradient, here otherwise than in the basis.
+    # The second pass is iterative refinement. Near a cone's apex, rounding gives these gradients
+    # other directions than those in the basis.
     across = still
     for piece in Lagrangian.piece, lambda lagrangian, *at: lagrangian.piece_at(pieces.first.x, *at):
         rises = changes_of(piece, system.has_value, across)
@@ -121,19 +122,17 @@ def of_result(
     def lagrangians(parameters: Parameters) -> Lagrangian:
         return system.lagrangian(problems(parameters))
 
-    def taint(flag: Array | bool) -> Array:
-        return undefined.taint(tangents, flag, layout.dtype)
+    def nan_if(flag: Array | bool) -> Array:
+        return undefined.nan_if(tangents, flag, layout.dtype)
 
     move, value = _of_solution(lagrangians, parameters, tangents, system, over)
     rates = (
         find(lagrangians, parameters, system, over)
         for find in (undefined.splitting, undefined.tilting)
     )
-    split, tilted = (
-        undefined.taint_unless_cancelled(tangents, each, layout.dtype) for each in rates
-    )
-    failed, always = taint(~system.has_value), taint(True)
-    move += undefined.spread(taint(~system.is_isolated) + split, move)
+    split, tilted = (undefined.nan_unless_cancelled(tangents, each, layout.dtype) for each in rates)
+    failed, always = nan_if(~system.has_value), nan_if(True)
+    move += undefined.spread(nan_if(~system.is_isolated) + split, move)
     value += undefined.spread(failed + split + tilted, value)
 
     def aux(parameters: Parameters, x: Array) -> list[Array]:

@@ -30,32 +30,33 @@ Map = Callable[[Callable[[Array], Array], Array], Array]  # a function over the 
 
 # A sum is zero if its terms cancel to this share.
 _CANCELLED = 1e-4
-# What stems from the samples' distance changes when that is this many times as long.
+# A rate that is only an effect of the samples' distance from x shows by changing when that distance
+# grows by this factor.
 _FURTHER = 4
 
 
 def _nan_unless_zero(tangent: Array, forward: Callable[[Array], Array] | None = None) -> Array:
     """NaN where ``tangent`` is not zero, and the same for a cotangent; or ``forward(tangent)``.
 
-    A product with NaN would also spoil the derivatives that do not depend on this one.
+    A product with NaN would also as_nan the derivatives that do not depend on this one.
     """
 
-    def spoil(tangent: Array) -> Array:
+    def as_nan(tangent: Array) -> Array:
         return jnp.where(tangent == 0, tangent, jnp.nan)
 
     return lax.custom_linear_solve(
-        lambda same: same, tangent, lambda _, t: (forward or spoil)(t), lambda _, t: spoil(t)
+        lambda same: same, tangent, lambda _, t: (forward or as_nan)(t), lambda _, t: as_nan(t)
     )
 
 
-def taint(tangents: Parameters, flag: Array | bool, dtype: Any) -> Array:
+def nan_if(tangents: Parameters, flag: Array | bool, dtype: Any) -> Array:
     """A tangent that is NaN if ``flag`` is set and any of ``tangents`` is not zero, and otherwise zero."""
     masked = (_nan_unless_zero(jnp.where(flag, each, 0)) for each in tangents)
     return jnp.stack([jnp.real(jnp.sum(each)).astype(dtype) for each in masked]).sum()
 
 
-def taint_unless_cancelled(tangents: Parameters, slopes: Parameters, dtype: Any) -> Array:
-    """As `taint` where ``slopes`` are not zero, but zero if the changes that they give cancel.
+def nan_unless_cancelled(tangents: Parameters, slopes: Parameters, dtype: Any) -> Array:
+    """As `nan_if` where ``slopes`` are not zero, but zero if the changes that they give cancel.
 
     Only forward mode can see that: reverse mode does not know which parameters move together.
     """
@@ -69,9 +70,9 @@ def taint_unless_cancelled(tangents: Parameters, slopes: Parameters, dtype: Any)
     return jnp.sum(_nan_unless_zero(flat, forward))
 
 
-def spread(tainted: Array, like: Array) -> Array:
-    """The tangent of `taint`, for each entry of an array ``like`` this."""
-    return _nan_unless_zero(jnp.broadcast_to(tainted, like.shape).astype(like.dtype))
+def spread(flagged: Array, like: Array) -> Array:
+    """The tangent of `nan_if`, for each entry of an array ``like`` this."""
+    return _nan_unless_zero(jnp.broadcast_to(flagged, like.shape).astype(like.dtype))
 
 
 def _rates(needed: Array, find: Callable[[], list[Array]], parameters: Parameters) -> list[Array]:
@@ -79,7 +80,7 @@ def _rates(needed: Array, find: Callable[[], list[Array]], parameters: Parameter
 
 
 def _generic_rows(like: Array, used: Array) -> Array:
-    """Three, since a sum weighted by one is small by chance in some of many parameters."""
+    """Three generic rows of weights, since with many parameters one weighted sum may be small by chance."""
     rows = generic_direction(3 * like.size, like.dtype, 1).reshape(3, like.size)
     return jnp.where(used[None], rows, 0)
 
@@ -128,7 +129,7 @@ def splitting(
     combinations = jnp.stack([weights / max_abs(weights), *contrasts, _CANCELLED * first])
 
     def slopes(factor: Array) -> list[Array]:
-        """Of the combinations, with each tangent plane taken this many times as far from x."""
+        """The combinations' derivatives, with each tangent plane this many times as far from x."""
 
         def sums(parameters: Parameters) -> Array:
             lagrangian = lagrangians(parameters)
@@ -140,7 +141,7 @@ def splitting(
         return lagrangian.jacobian(sums, parameters)
 
     def real(sums: Array) -> Array:
-        """A rate counts against the contrasts among its terms, unless those stem from the distance."""
+        """The rate, if it is large beside the differences among its terms and not an effect of distance."""
         rate, (near, far) = sums[0, 0], jnp.abs(sums[:, 1:-1]).sum(1)
         is_real = (far < 2 * near) & (jnp.abs(rate) > _CANCELLED * (near + jnp.abs(sums[0, -1])))
         return jnp.where(is_real, rate, 0)

@@ -3,9 +3,10 @@
 Exactly on a kink autodiff may give NaN, or a vector that is no subgradient at all. A true one lies
 between the gradients a few roundings to either side.
 
-Far down a valley with no end, the rounding of x becomes wider than the valley. The gradients of its
-walls then hide its slope, and cancel. So where f has fallen by more than its first size and rounding
-hides what is near, one more point, as far again from the start, must show a rise.
+Far down an unbounded valley, the rounding of x becomes wider than the valley. The gradients on its
+two sides then cancel, and hide its slope. So if f has fallen by more than its first size, and the
+rounding of x changes f by more than `Limits.nearby`, one more point, twice as far from the start,
+must have a rising slope.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from jaxbfgs._numerics.arrays import dot, generic_vector, max_abs, select
 
 
 def offset(limits: Limits) -> Array:
-    """The move to the first side."""
+    """The move of a few roundings to the first point beside the centre."""
     return limits.rounding * generic_vector(limits.rounding.size, limits.rounding.dtype)
 
 
@@ -34,7 +35,7 @@ def check(task: Task, run: Run) -> Run:
     between = max_abs(jnp.maximum(jnp.maximum(below, above), 0) / margin) <= 1
     again = ~known.has_first & ~between & may_evaluate(task, run.tally)
     run = run._replace(request=Request.beside(centre.x, -offset(limits)))
-    run = run.noting(check=known._replace(first=first, has_first=again, between=between))
+    run = run.with_evidence(check=known._replace(first=first, has_first=again, between=between))
     return run.next((again, ask(Phase.CHECK)), otherwise=enter(Phase.SETTLE))
 
 
@@ -51,7 +52,7 @@ def settle(task: Task, run: Run) -> Run:
     far = hidden & (run.scales.first - centre.f > 1 + jnp.abs(run.scales.first))
     request, no = Request.beside(centre.x, centre.x - run.scales.start), jnp.asarray(False)
     run = run._replace(tally=run.tally._replace(best=best), samples=samples, request=request)
-    run = run.noting(
+    run = run.with_evidence(
         limits=dataclasses.replace(limits, centre=centre),
         check=known._replace(may_diverge=no, diverges=no),
     )
@@ -64,4 +65,4 @@ def look_beyond(task: Task, run: Run) -> Run:
     point, path, finite = run.answer, run.request.direction, is_finite_point(run.answer)
     rises = finite & (dot(point.g, path) > dot(jnp.abs(point.g), run.evidence.limits.rounding))
     found = run.evidence.check._replace(may_diverge=~rises, diverges=~rises & finite)
-    return run.noting(check=found).next(otherwise=enter(Phase.GATHER))
+    return run.with_evidence(check=found).next(otherwise=enter(Phase.GATHER))

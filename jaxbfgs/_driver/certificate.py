@@ -29,14 +29,16 @@ _GAP_SHARE = 0.25
 # Gradients cancel if they do so in this share of their digits. The rest is left to the rounding
 # of a long sum: 8,000 roundings in float64, and 50 in float32.
 CANCELLED_DIGITS = 0.75
-# A run that starts at a minimum of zero sees no values to take a scale from. This power of the
-# rounding, times the terms that cancel in the value, is the least that keeps their rounding near.
+# A run that starts at a minimum of value zero has no values from which to take a scale. So the
+# scale is at least this power of the rounding times the size of the terms that cancel in the value.
+# Their rounding then stays within `Limits.nearby`.
 _TERM_DIGITS = 0.4
 # The roundings by which a coordinate or a value is uncertain.
 _ROUNDINGS = 4
 # A negative error shows that f is not convex, and then the bound is weaker than it looks.
 _CONCAVITY_PENALTY = 16
-# An estimate of the shortfall takes the gradients to be of their mean size. They may be this much more.
+# The quick estimate of the shortfall assumes gradients of the mean size, and may be too high by
+# this factor.
 _FAR_FROM_PROOF = 1e3
 
 
@@ -58,7 +60,7 @@ class Limits:
 
     @property
     def least_slope(self) -> Array:
-        """A slope that no unit could make matter."""
+        """A slope so small that it is zero in any units."""
         return self.eps**2 * self.scale / self.radius + jnp.finfo(self.scale.dtype).tiny
 
     @property
@@ -69,7 +71,8 @@ class Limits:
     @property
     def slack(self) -> Array:
         """The size of each entry of a gradient that is zero but for rounding."""
-        # The second bound keeps a steep penalty, once met, from excusing every other slope.
+        # The second bound keeps one very steep slope, as of a penalty, from making all others count
+        # as zero.
         slack = jnp.minimum(self.cancelled * self.steepest, self.gap / self.extent)
         return jnp.maximum(slack, self.least_slope)
 
@@ -100,7 +103,8 @@ def limits_at(task: Task, scales: Scales, centre: Point) -> Limits:
     scale = jnp.where(scale > 0, scale, 1)
     nearby = jnp.sqrt(tol) * scale
     noise = _ROUNDINGS**2 * eps * (jnp.abs(scales.top) + terms)
-    # Terms may also cancel out of sight, in units that the values do not show.
+    # The function may also subtract large terms inside, whose size its values and slopes do not
+    # show.
     hidden = jnp.maximum(eps**CANCELLED_DIGITS * jnp.abs(f), jnp.minimum(tol, eps**0.5))
     limits = Limits(
         centre=centre,
@@ -127,14 +131,15 @@ def blank_limits(task: Task, like: Point) -> Limits:
 
 
 def own_rounding(limits: Limits) -> Array:
-    """That of the value at the centre, were x exact."""
+    """The rounding of the value at the centre, if x were exact."""
     return _ROUNDINGS * limits.eps * jnp.abs(limits.centre.f)
 
 
 def value_rounding(limits: Limits, g: Array) -> Array:
     """The change of value that rounding explains, where the gradient is ``g``, or a row of it.
 
-    Rounding that exceeds what is near hides the answer, and excuses no more than that.
+    It is capped at `Limits.nearby`, since a larger rounding hides the answer and must not pass as
+    proof.
     """
     return jnp.minimum(
         own_rounding(limits) + 2 * matmul(jnp.abs(g), limits.rounding), limits.nearby
@@ -187,7 +192,8 @@ def as_rows(points: Point, comparison: Comparison, units: Array) -> Array:
 def shortfall(limits: Limits, corral: hull.Corral, units: Array) -> Array:
     """What is left of the corral's gradients, over what rounding explains: at most 1 is proof.
 
-    Proof is summed from the gradients themselves. Far from it, the corral's own residual will do.
+    Near 1 it is summed from the gradients themselves. Far above, the corral's own residual is
+    enough. The size is a root mean square over the coordinates.
     """
 
     def over_rounding(left: Array, terms: Array | float) -> Array:

@@ -63,7 +63,7 @@ def decide(task: Task, run: Run) -> Run:
     """End the test with the first decision whose condition holds."""
     evidence, best, failures = run.evidence, run.tally.best, run.reviews.failures
     proved, check, no = evidence.proved, evidence.check, jnp.asarray(False)
-    settled, hopeless, curves, stuck = proved, run.failed, no, no
+    settled, exhausted, curves, stuck = proved, run.failed, no, no
     if task.method.safeguards:
         descended, stuck = flats.has_descended(run), evidence.stuck
         # A saddle rises in most directions. Only a run from one of them shows whether it leads back.
@@ -72,14 +72,14 @@ def decide(task: Task, run: Run) -> Run:
         settled = proved & ~descended & ~curves & may_evaluate(task, run.tally)
         gained = run.reviews.restarted - best.f > evidence.limits.resolution
         failures = jnp.where(stuck, jnp.where(gained, 0, failures + 1), failures)
-        hopeless = stuck & (failures > task.method.stages + 1)
+        exhausted = stuck & (failures > task.method.stages + 1)
     far_out = is_far_out(run, best.x)
     imposed = imposed_status(task, run, RUNNING)
     decision = first_code(
         (settled & ~check.may_diverge, Decision.STATIONARY),
-        (far_out | (settled | hopeless) & check.diverges, Decision.UNBOUNDED),
+        (far_out | (settled | exhausted) & check.diverges, Decision.UNBOUNDED),
         (imposed >= 0, Decision.LIMIT),
-        (settled | hopeless, Decision.STALLED),
+        (settled | exhausted, Decision.STALLED),
         (curves, Decision.CONFIRM),
         (proved, Decision.DESCEND),
         (stuck, Decision.RESTART),
@@ -96,4 +96,4 @@ def decide(task: Task, run: Run) -> Run:
         failed=no, reviews=run.reviews._replace(failures=failures, decision=decision)
     )
     restarts = (decision >= Decision.CONFIRM) & (decision <= Decision.RESTART)
-    return run.next((restarts, enter(Phase.STEP_OFF)), otherwise=Turn(status, Phase.SEARCH))
+    return run.next((restarts, enter(Phase.PERTURB)), otherwise=Turn(status, Phase.SEARCH))

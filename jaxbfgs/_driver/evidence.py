@@ -13,7 +13,7 @@ from jaxbfgs._objective.function import Point
 
 
 class Check(NamedTuple):
-    """Of the point under test itself."""
+    """The check of autodiff's gradient at the point under test, and of a rise beyond it."""
 
     first: Point  # the first evaluation beside it
     has_first: Array
@@ -39,7 +39,7 @@ class Attempt(NamedTuple):
 
     shortfall: Array  # at most 1 is proof
     slopes: Array  # the size of each entry of the nearby gradients
-    combined: Array  # how many gradients: n + 1 surround the point
+    combined: Array  # how many gradients; n + 1 can surround the point
     descended: Array
     rays: Array  # how many are left
     pivots: Array  # likewise
@@ -58,9 +58,9 @@ class Combination(NamedTuple):
 
 
 class Flats(NamedTuple):
-    """The search of the directions in which the nearby gradients are zero."""
+    """The search along the directions in which the nearby gradients have no slope."""
 
-    flat: Array  # the coordinates that are such
+    flat: Array  # the coordinates with no slope
     free: Array  # those that no bound holds
     unexplored: Array  # one more such direction, or zero
     ray: Array  # the number of the present one
@@ -70,7 +70,7 @@ class Flats(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All of it. Each test writes a part before it reads it."""
+    """The working state of one stopping test. Each test writes a part before it reads it."""
 
     limits: Limits
     value: Array  # of the method's iterate
@@ -82,7 +82,7 @@ class Evidence(NamedTuple):
     whitening: Array
     is_new: Array  # whether no earlier certificate covered the point
     proved: Array
-    stuck: Array  # whether there is no certificate, and no hope in the method as it is
+    stuck: Array  # whether there is no certificate, and the method needs a restart
 
     @classmethod
     def blank(cls, limits: Limits, samples: Samples, full_metric: bool, more: int) -> "Evidence":

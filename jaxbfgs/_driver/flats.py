@@ -1,8 +1,9 @@
 """The search for a way down where gradients say nothing, as on a plateau or at a saddle.
 
-Each ray is searched until the value falls or rises. First come the flat coordinates: back toward
-the start, as the way onto a plateau is also a way off it, and then either way. Last is a direction
-that no sample has a slope in, either way, unless the function is convex.
+Each ray is searched until the value falls or rises. The first rays move the flat coordinates: back
+toward the start, from where the run came onto the plateau, and then in both senses of a generic
+direction. The last two follow a direction in which no sample has a slope, unless the function is
+convex.
 """
 
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ def _unused(limits: Limits) -> Array:
 
 
 def _margin(limits: Limits) -> Array:
-    """Mere rounding must not carry the answer far along a direction in which it is free."""
+    """The least gain that makes a probe the best point, so that rounding cannot move the answer far."""
     return limits.gap + jnp.minimum(limits.noise, limits.nearby)
 
 
@@ -70,14 +71,14 @@ def measure(task: Task, run: Run) -> Run:
     W = metric.whitening(task, run.samples, limits, active & evidence.stuck, doubtful, normals)
     free = evidence.flats.free & ~task.settings.convex
     unexplored = metric.unexplored(limits, W, free, run.tally.nfev)
-    run = run.noting(whitening=W, flats=evidence.flats._replace(unexplored=unexplored))
+    run = run.with_evidence(whitening=W, flats=evidence.flats._replace(unexplored=unexplored))
     return run.next((doubtful, enter(Phase.NEXT_FLAT)), otherwise=enter(Phase.DECIDE))
 
 
 def _along(run: Run, ray: Ray) -> Run:
     limits = run.evidence.limits
     request = Request.beside(limits.centre.x, ray.t * ray.direction, _margin(limits))
-    return run._replace(request=request).noting(ray=ray)
+    return run._replace(request=request).with_evidence(ray=ray)
 
 
 def begin_ray(task: Task, run: Run) -> Run:
@@ -93,11 +94,12 @@ def begin_ray(task: Task, run: Run) -> Run:
     reach = get_row(jnp.asarray(_REACHES, back.dtype), number)
     first = jnp.ones_like(reach)
     if task.observer is not None and task.observer.linearizes:
-        # So short a run cannot afford to shrink each ray, so it begins where a parabola has risen enough.
+        # SQP takes so few evaluations that shrinking each ray would add a large share. So a ray
+        # begins where a parabola would have risen enough.
         short = jnp.sqrt(_SADDLE_RISE * limits.gap / limits.scale)
         first = jnp.where(number < _COORDINATE_RAYS, first, short)
     ray, possible = rays.begin(task, run, get_row(directions, number), first, reach)
-    run = _along(run, ray).noting(flats=_following(flats, number - flats.ray))
+    run = _along(run, ray).with_evidence(flats=_following(flats, number - flats.ray))
     goes_on = jnp.any(left) & possible & ~has_descended(run)
     return run.next((goes_on, ask(Phase.FLAT)), otherwise=enter(Phase.DECIDE))
 
@@ -119,7 +121,7 @@ def follow_ray(task: Task, run: Run) -> Run:
 
     rose &= ~going & (ray.direction != 0)
     rose &= ~flats.flat | (jnp.abs(point.g) > metric.floor(limits))
-    # A run that has moved along a coordinate has not stayed on a saddle of it.
+    # A saddle is suspected only along coordinates that the run has never used.
     by_coordinate = flats.ray < _COORDINATE_RAYS
     doubted = rose & (_unused(limits) | ~by_coordinate)
     # The coordinates that climb may hide a way down along the others.
@@ -130,5 +132,5 @@ def follow_ray(task: Task, run: Run) -> Run:
         retries=flats.retries + as_int32(again),
         moving=flats.moving & ~rising,
     )
-    run = _along(run, ray).noting(flats=_following(flats, as_int32(~going & ~again)))
+    run = _along(run, ray).with_evidence(flats=_following(flats, as_int32(~going & ~again)))
     return run.next((going, ask(Phase.FLAT)), otherwise=enter(Phase.NEXT_FLAT))

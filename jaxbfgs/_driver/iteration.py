@@ -80,7 +80,8 @@ def wants_evaluation(task: Task, run: Run) -> Array:
 def evaluate(task: Task, run: Run, active: Flag, is_request: bool | None = None) -> Run:
     """Evaluate for the phase whose turn it is, count that, and hand it the point, if ``active``.
 
-    A caller that knows whether it ``is_request`` of a phase, and not the method's, saves the other half.
+    A caller that knows whether this ``is_request`` of a phase, or a trial of the method, gets code
+    for that case alone.
     """
     tally, asked = run.tally, run.phase != Phase.SEARCH if is_request is None else is_request
     searching = run.phase == Phase.SEARCH if is_request is None else not is_request
@@ -114,7 +115,8 @@ def advance(task: Task, run: Run, running: Flag) -> Run:
     due, before = both(running, ~method.wants_trial(run.state)), method.iterate(run.state)
     state, step = method.advance(task.context(), run.state, due)
     made, failed, after = due & ~step.failed, due & step.failed, method.iterate(state)
-    # Slopes fade with the values, as a parabola's do, or after a far start all would look flat.
+    # The recorded slopes decay with the values, as those of a parabola do. Otherwise, after a
+    # distant start, every later slope would count as zero.
     scale = value_scale(tally.lowest, run.scales.top - tally.lowest)
     change = jnp.abs(before.f - after.f)
     scales = run.scales.with_slope(
@@ -141,5 +143,7 @@ def pause(task: Task, run: Run) -> Run:
     cut = (status == Status.TARGET_REACHED) & task.solver.wants_trial(run.state)
     best, origin = run.tally.best, task.solver.iterate(run.state)
     t = max_abs(best.x - origin.x) / max_abs(task.solver.trial(run.state)[1])
-    run = count_iteration(task, run, best, t, cut & (best.f < origin.f)).noting(value=origin.f)
+    run = count_iteration(task, run, best, t, cut & (best.f < origin.f)).with_evidence(
+        value=origin.f
+    )
     return run.next((status >= 0, Turn(status, Phase.SEARCH)), otherwise=enter(Phase.REVIEW))

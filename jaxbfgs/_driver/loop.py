@@ -23,18 +23,19 @@ from jaxbfgs._objective.function import Point
 
 Move = Callable[[Task, Run], Run]
 
-# The phases that are compiled together. Each that goes with the steps saves a trial many trips to
-# another stage, and costs every new objective a tenth of a second or more.
+# The phases that are compiled together. Each phase in the first group saves a trial many calls of
+# another stage, but adds a tenth of a second or more to the compilation of every new objective.
 _STEPS = Phase.SEARCH, Phase.CHECK, Phase.FLAT
 _PROOF = Phase.SETTLE, Phase.BEYOND, Phase.GATHER, Phase.COMBINE, Phase.ASSESS, Phase.DECIDE
-_FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE, Phase.STEP_OFF
+_FLATS = Phase.METRIC, Phase.NEXT_FLAT, Phase.DECIDE, Phase.PERTURB
 # The papers' algorithms, which have no safeguards, never enter these.
-_SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, Phase.STEP_OFF, Phase.RESTART
-# In lock-step each evaluation pays for an update of the matrix, which with more unknowns costs what
-# vector instructions across the trials gain. JAX 0.12 takes twice as long to compile the alternative.
+_SAFEGUARDS = Phase.METRIC, Phase.FLAT, Phase.NEXT_FLAT, Phase.PERTURB, Phase.RESTART
+# The most unknowns for `Lanes`. In lock-step each evaluation also computes a matrix update, and
+# with more unknowns that costs as much as the vector instructions gain. The limit is higher on JAX
+# 0.12, which takes twice as long to compile the scalar form.
 _LANE_UNKNOWNS = 8 if jax.__version_info__ >= (0, 12) else 6
-# A trial that is left alone in the lanes takes up to fifteen times as long as in sequence. Within
-# this many iterations, about twice the default budget, that costs it tenths of a second.
+# The largest budget for `Lanes`. A lone trial takes up to fifteen times as long there as in
+# sequence, which within this many iterations is some tenths of a second.
 _LANE_ITERATIONS = 20_000
 
 
@@ -62,7 +63,7 @@ class Driver(StagedProgram):
             Phase.FLAT: flats.follow_ray,
             Phase.NEXT_FLAT: flats.begin_ray,
             Phase.DECIDE: decision.decide,
-            Phase.STEP_OFF: restart.step_off,
+            Phase.PERTURB: restart.perturb,
             Phase.RESTART: restart.restart,
         }
 
@@ -86,7 +87,7 @@ class Driver(StagedProgram):
 
     def sections(self) -> list[tuple[int, ...]]:
         # Each but the first begins with work on matrices, which costs as much for one lane as for all.
-        starts = 0, Phase.PROBE, Phase.METRIC, Phase.STEP_OFF, None
+        starts = 0, Phase.PROBE, Phase.METRIC, Phase.PERTURB, None
         return [tuple(Phase)[first:last] for first, last in itertools.pairwise(starts)]
 
     def common(self, run: Run) -> Run:
@@ -130,15 +131,15 @@ class Driver(StagedProgram):
     def _start(self, task: Task, run: Run) -> Run:
         return self.start_at(task, run.answer, run.tally.aux)._replace(evidence=run.evidence)
 
-    def step(self, task: Task, run: Run, live: Array, brief: bool | None = None) -> Run:
+    def step(self, task: Task, run: Run, live: Array, is_request: bool | None = None) -> Run:
         running, searching = live & (run.status == RUNNING), run.phase == Phase.SEARCH
-        if brief:
+        if is_request:
             return iteration.evaluate(task, run, running, is_request=True)
         wanted = task.solver.wants_trial(run.state) | ~searching
-        run = iteration.evaluate(task, run, running & wanted, is_request=brief)
+        run = iteration.evaluate(task, run, running & wanted, is_request=is_request)
         return iteration.advance(task, run, running & searching)
 
-    def is_brief(self, run: Run) -> Array:
+    def has_request(self, run: Run) -> Array:
         return run.phase != Phase.SEARCH
 
     def run_steps(self, task: Task, run: Run, until: Array | None = None) -> Run:
@@ -153,10 +154,14 @@ class Driver(StagedProgram):
         """The evaluation that a phase has asked for."""
         return iteration.evaluate(task, run, True)
 
+    def search(self, task: Task, run: Run) -> Run:
+        """All evaluations of the method's present search, or the one that a phase asks for."""
+        wanted = functools.partial(iteration.wants_evaluation, task)
+        return lax.while_loop(wanted, functools.partial(self.answer, task), run)
+
     def iterate(self, task: Task, run: Run) -> Run:
         """One whole iteration of a running trial, or the one evaluation that a phase asks for."""
-        wanted = functools.partial(iteration.wants_evaluation, task)
-        run = lax.while_loop(wanted, functools.partial(self.answer, task), run)
+        run = self.search(task, run)
         return once_if(run.status == RUNNING, lambda run: iteration.advance(task, run, True), run)
 
     def handle_pause(self, task: Task, run: Run, live: Flag, phases: Any = None) -> Run:
@@ -176,7 +181,8 @@ class Driver(StagedProgram):
     def result(self, task: Task, run: Run) -> Result:
         """What a run that is over returns."""
         best = run.tally.best
-        # Untested, the gradient alone gives the figure; but a zero gradient may be autodiff's error.
+        # If no test has run, the figure comes from the gradient alone. A zero gradient proves
+        # nothing, as autodiff may give it on a kink.
         alone = certificate.shortfall_alone(certificate.limits_at(task, run.scales, best), best.g)
         tested = (run.status == Status.STATIONARY) | (run.status == Status.STALLED)
         shortfall = jnp.where(tested, run.reviews.shortfall, jnp.where(alone > 0, alone, jnp.inf))

@@ -23,9 +23,11 @@ from jaxbfgs._numerics.arrays import (
     while_in_blocks,
 )
 
-# Samples this share of the scale above the best value may be from before the run met a plateau.
+# Samples that are more than this share of the scale above the best value may be from before the run
+# met a plateau, so they are not *low*.
 _LOW = 1 / 16
-# A generic move has more than this share in any unexplored direction, at the sizes of a full matrix.
+# A generic move has more than this share of its length in any unexplored direction, for any size at
+# which a full matrix fits.
 _NEGLIGIBLE = 1e-3
 
 
@@ -42,9 +44,9 @@ def whitening(
 ) -> Array:
     """``W`` such that ``W'W`` is the inverse of ``I + G'G``, for gradients in units of the floor.
 
-    ``G`` has ``every`` sample, or the ``low`` ones, or none; and with the low ones, any ``normals``
-    of active constraints. Each costs about as much as the
-    iteration that found it. A method that cannot afford a matrix gets a diagonal.
+    ``G`` has ``every`` sample, or the ``low`` ones with any ``normals`` of active constraints, or
+    none. Each row costs about as much as an iteration. A method that cannot afford a matrix gets a
+    diagonal.
     """
     points, centre = samples.points, limits.centre
     distance = jnp.abs(row_sums(points.g * (points.x - centre.x[None])))

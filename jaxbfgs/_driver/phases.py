@@ -31,7 +31,7 @@ class Phase(enum.IntEnum):
     FLAT = 11  # * search a ray along which the gradients are zero
     NEXT_FLAT = 12  # pick the next such ray
     DECIDE = 13  # stop, restart or go on
-    STEP_OFF = 14  # pick the point for a restart
+    PERTURB = 14  # pick the point for a restart
     RESTART = 15  # * start the method afresh
     CONCLUDE = 16  # with constraints: see whether an ending stands, or the run starts again
     SNAP = 17  # * stop on the bounds that are active

@@ -27,18 +27,19 @@ from jaxbfgs._numerics.arrays import (
     row_sums,
 )
 
-# The papers' algorithms must not escape, so their probes gain at most this share of the gap.
+# Without safeguards the test must not improve on the method's iterates, so its probes aim at no
+# more than this share of the gap.
 _PAPERS_SHARE = 1 / 16
-# A search starts over in new units when a gradient is this many times the old.
-_OUTGROWN = 1e3
+# The rows are scaled anew once a probe's gradient is this many times their unit.
+_RESCALE_RATIO = 1e3
 # The pivots that count as one ray. A new gradient needs a few, but hundreds in a degenerate hull.
 _RAY_PIVOTS = 16
 
 
 def _limits(run: Run) -> Limits:
-    """With the gap at which the probes aim, and the slopes of the last gathering."""
+    """The limits, with the gap at which the probes aim and the slopes from the last `gather`."""
     limits = run.evidence.limits.with_slopes(run.evidence.combination.slopes)
-    return dataclasses.replace(limits, gap=run.reviews.widening * limits.gap)
+    return dataclasses.replace(limits, gap=run.reviews.gap_factor * limits.gap)
 
 
 def gather(task: Task, run: Run) -> Run:
@@ -52,7 +53,7 @@ def gather(task: Task, run: Run) -> Run:
     comparison = certificate.compare(_limits(run), points, alike)
     slopes = certificate.mean_slopes(points, comparison, 1.0)
     slopes = jnp.maximum(slopes, observer.terms(run)) if normals else slopes
-    run = run.noting(combination=evidence.combination._replace(slopes=slopes))
+    run = run.with_evidence(combination=evidence.combination._replace(slopes=slopes))
     # A gradient with a large error can get only a small weight.
     weighted = certificate.mean_slopes(points, comparison, 1 / (1 + comparison.error))
     weighted = jnp.maximum(weighted, observer.terms(run)) if normals else weighted
@@ -64,15 +65,15 @@ def gather(task: Task, run: Run) -> Run:
         rows, near = jnp.concatenate([rows, more]), jnp.concatenate([near, usable])
     corral = hull.empty(run.samples.slots, size, units.dtype)
     corral = corral._replace(notes=evidence.combination.corral.notes)
-    run = run.noting(
+    run = run.with_evidence(
         combination=Combination(corral, rows, row_squares(rows), near, slopes, units, one),
         attempt=evidence.attempt._replace(slopes=slopes),
     )
     return run.next((evidence.is_new, enter(Phase.COMBINE)), otherwise=enter(Phase.ASSESS))
 
 
-def _way(corral: hull.Corral) -> tuple[Array, Array]:
-    """A direction in which the planes fall, and their slope: they lose the whole gap at its inverse."""
+def _descent(corral: hull.Corral) -> tuple[Array, Array]:
+    """A direction in which the cutting planes fall, and their slope there in gaps for a unit step."""
     residual, part = length(corral.residual), length(corral.residual[:-1])
     return corral.residual[:-1] / part, residual / part * residual
 
@@ -82,7 +83,7 @@ def _along(run: Run, ray: Ray) -> Run:
     limits, direction = run.evidence.limits, ray.direction
     jitter = generic_signed(direction.size, direction.dtype, run.tally.nfev) * limits.rounding
     request = Request.beside(limits.centre.x, ray.t * direction + jitter)
-    return run._replace(request=request).noting(ray=ray)
+    return run._replace(request=request).with_evidence(ray=ray)
 
 
 def combine(task: Task, run: Run) -> Run:
@@ -106,8 +107,8 @@ def combine(task: Task, run: Run) -> Run:
     changed = (residual < length(combination.corral.residual)) & (residual > 0)
     probing = (shortfall > 1) & changed & (attempt.rays > 0) & (pivots < attempt.pivots)
 
-    way, fall = _way(corral)
-    direction = limits.gap * way / units
+    falling, fall = _descent(corral)
+    direction = limits.gap * falling / units
     first = jnp.minimum(jnp.minimum(combination.t, 1 / fall), limits.radius / max_abs(direction))
     longest = jnp.full_like(fall, jnp.inf) if task.method.safeguards else _PAPERS_SHARE / fall
     ray, possible = rays.begin(task, run, direction, first, longest)
@@ -117,15 +118,17 @@ def combine(task: Task, run: Run) -> Run:
         rays=attempt.rays - 1 - jnp.where(is_first, 0, lax.div(pivots, as_int32(_RAY_PIVOTS))),
         pivots=attempt.pivots - pivots,
     )
-    run = _along(run, ray).noting(attempt=attempt, combination=combination._replace(corral=corral))
+    run = _along(run, ray).with_evidence(
+        attempt=attempt, combination=combination._replace(corral=corral)
+    )
     return run.next((probing & possible, ask(Phase.PROBE)), otherwise=enter(Phase.ASSESS))
 
 
 def probe(task: Task, run: Run) -> Run:
     """Take in a point on the ray. The last one becomes a sample, if it is near."""
     limits, attempt, combination = _limits(run), run.evidence.attempt, run.evidence.combination
-    point, units, (way, fall) = run.answer, combination.units, _way(combination.corral)
-    comparison, slope = certificate.compare(limits, point), dot(point.g / units, way)
+    point, units, (falling, fall) = run.answer, combination.units, _descent(combination.corral)
+    comparison, slope = certificate.compare(limits, point), dot(point.g / units, falling)
     is_low = comparison.rise <= limits.gap + comparison.rounding
     cuts = (slope >= (comparison.error - 0.5) * fall) & (is_low | (comparison.error < 1))
     short, descends = ~cuts & is_low & (slope < 0), rays.descends(limits, comparison)
@@ -135,7 +138,7 @@ def probe(task: Task, run: Run) -> Run:
     ray = ray._replace(descended=ray.descended | descends)
 
     row, usable = certificate.as_rows(point, comparison, units), comparison.is_near & ~going
-    outgrown, place = max_abs(row[:-1]) > _OUTGROWN * (1 + comparison.error), run.samples.next
+    rescales, place = max_abs(row[:-1]) > _RESCALE_RATIO * (1 + comparison.error), run.samples.next
     combination = combination._replace(
         rows=put_row(combination.rows, place, row, usable),
         squares=put_row(combination.squares, place, dot(row, row), usable),
@@ -145,10 +148,10 @@ def probe(task: Task, run: Run) -> Run:
     )
     slopes = jnp.fmax(attempt.slopes, jnp.where(usable, jnp.abs(point.g), 0))
     attempt = attempt._replace(slopes=slopes, descended=ray.descended)
-    run = _along(run, ray).noting(attempt=attempt, combination=combination)
+    run = _along(run, ray).with_evidence(attempt=attempt, combination=combination)
     return run._replace(samples=run.samples.add(point, usable)).next(
         (going, ask(Phase.PROBE)),
         (~usable | ray.descended, enter(Phase.ASSESS)),
-        (outgrown, enter(Phase.GATHER)),
+        (rescales, enter(Phase.GATHER)),
         otherwise=enter(Phase.COMBINE),
     )

@@ -14,8 +14,8 @@ from jaxbfgs._objective.function import Point
 _RESTART_SPREAD = 100
 
 
-def step_off(task: Task, run: Run) -> Run:
-    """Ask for a point beside the best one, unless the test has just found a way down."""
+def perturb(task: Task, run: Run) -> Run:
+    """Ask for a restart point beside the best one, unless the test has just found a lower point."""
     evidence, best, limits = run.evidence, run.tally.best, run.evidence.limits
     confirms = run.reviews.decision == Decision.CONFIRM
     # From a kink itself the first search would fail.

@@ -1,6 +1,5 @@
 """What a minimization returns."""
 
-import dataclasses
 import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -161,8 +160,8 @@ class Result(Selectable):
     derivative: Array | None = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        absent = {"violation": None, "multipliers": (), "feasible": None, "active": None}
-        self.__dict__.update(absent | {"derivative": None} | stored)
+        absent = dict.fromkeys(("violation", "feasible", "active", "derivative"))
+        self.__dict__.update(absent | {"multipliers": ()} | stored)
 
     @property
     def message(self) -> Any:
@@ -243,6 +242,11 @@ class Result(Selectable):
         return "\n".join(["Result", *(labelled(name, value) for name, value in rows.items())])
 
 
+def with_fields(result: Result, **fields: Any) -> Result:
+    """As ``dataclasses.replace``, which would turn an absent ``violation`` into zeros."""
+    return Result(**vars(result) | fields)
+
+
 def with_points(result: Any, layout: Layout) -> Any:
     """A `Result` or an `Iteration` of vectors, with the ``layout`` in each field that is like x."""
     change, flags = layout.to_tree, layout.to_flags
@@ -254,7 +258,7 @@ def with_points(result: Any, layout: Layout) -> Any:
     if result.active is not None:
         lower, upper = (flags(each) for each in result.active[:2])
         points["active"] = result.active._replace(lower=lower, upper=upper)
-    return dataclasses.replace(result, **points, violation=vars(result)["violation"])
+    return with_fields(result, **points)
 
 
 def _are_codes(status: Any) -> bool:

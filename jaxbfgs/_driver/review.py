@@ -10,20 +10,23 @@ from jaxbfgs._driver.state import NEVER, Run, Task, is_certified, may_evaluate
 from jaxbfgs._methods.protocol import Step
 from jaxbfgs._numerics.arrays import Flag, as_int32, max_abs
 
-# Between two reviews a run grows by one part in this many, so that they stay a small share of it.
+# Between two reviews a run grows by one part in this many, so that tests stay a small share of its
+# cost.
 _REVIEW_INTERVAL = 16
 # A method that gains less than this share of the gap between two tests has stopped gaining.
-_STAGNANT = 1 / 16
+_LEAST_PROGRESS = 1 / 16
 # The rays along which any test may probe: enough for a certificate in a dozen dimensions.
 _LEAST_RAYS = 24
 # A test may probe along one more ray for this many iterations of the run.
 _RAY_INTERVAL = 8
-# A gradient whose entries are below this share of their usual size is not one at a kink.
+# A gradient whose entries are all below this share of their usual size suggests a smooth minimum,
+# and not a kink.
 SMOOTH = 1e-3
 # The iterations in which a run from beside a saddle finds the way down, beyond one review interval.
 _CONFIRMATION = 40
-# The factor by which probes raise their aim after a gain; after a miss they lower it by its square.
-_WIDENING = 4.0
+# For a method that cannot follow a kink, the descent that probes look for grows by this factor
+# after a success, and shrinks by its square after a failure.
+_GAP_GROWTH = 4.0
 
 
 def _relies_on_probes(task: Task) -> bool:
@@ -41,7 +44,7 @@ def is_due(task: Task, run: Run, step: Step, scale: Array) -> Array:
     settings, f = task.settings, run.tally.lowest
     small = step.gain < settings.trigger * scale
     small &= f - settings.f_target > settings.target_margin * scale
-    if task.method.safeguards:  # their search would go on below the rounding of values
+    if task.method.safeguards:  # the safeguarded search goes on even where rounding hides the gain
         small |= step.gain < task.objective.eps * jnp.abs(f)
     return small & (run.nit >= run.reviews.due) | (run.nit >= run.reviews.deadline)
 
@@ -53,7 +56,7 @@ def deadline_after_restart(task: Task, run: Run, confirms: Array) -> Array:
 
 
 def restart_has_failed(task: Task, run: Run) -> Flag:
-    """Whether a restart in a diagonal metric, which may be far off, has had its time in vain."""
+    """Whether a restart in a diagonal metric has gained nothing by the time the run has doubled."""
     reviews = run.reviews
     if task.profile.full_metric or not _is_limited(task):
         return False
@@ -70,7 +73,8 @@ def review(task: Task, run: Run) -> Run:
     # the values needed. Wait for that, but no longer than it would take 2n probes to surround it.
     reviews, interval = run.reviews, 1 + run.nit // _REVIEW_INTERVAL
     smooth = (max_abs(limits.centre.g / limits.slopes) < SMOOTH) & ~run.failed & is_new
-    smooth &= task.observer is None or not task.observer.linearizes  # that has waited already
+    # SQP waits by a rule of its own.
+    smooth &= task.observer is None or not task.observer.linearizes
     latest = run.nit + 2 * jnp.minimum(size, run.nit - reviews.began)
     deadline = jnp.where(reviews.deadline == NEVER, latest, reviews.deadline)
     waits = smooth & (jnp.min(alone) > 1) & (run.nit < deadline)
@@ -81,10 +85,12 @@ def review(task: Task, run: Run) -> Run:
     )
 
     progress = jnp.abs(reviews.value - run.evidence.value)
-    stuck = run.failed | (progress <= _STAGNANT * limits.gap) | _relies_on_probes(task)
-    # A few pairs creep along a kink, and the metric of a restart holds more than they do.
+    stuck = run.failed | (progress <= _LEAST_PROGRESS * limits.gap) | _relies_on_probes(task)
+    # A limited-memory method is slow along a kink, so it restarts whenever a full metric is
+    # available.
     stuck |= _is_limited(task) and task.profile.full_metric
-    # A probe costs a few iterations, so a longer run gets more. Most go before a restart.
+    # A probe costs as much as a few iterations, so a longer run gets more of them. The test before
+    # a restart gets the most.
     most = jnp.minimum(2 * run.samples.capacity, run.tally.nfev)
     attempt = run.evidence.attempt._replace(
         combined=as_int32(0),
@@ -96,7 +102,7 @@ def review(task: Task, run: Run) -> Run:
     check = run.evidence.check._replace(has_first=jnp.asarray(False))
     request = Request.beside(limits.centre.x, centre.offset(limits))
     run = run._replace(reviews=reviews, request=request)
-    run = run.noting(limits=limits, check=check, attempt=attempt, is_new=is_new, stuck=stuck)
+    run = run.with_evidence(limits=limits, check=check, attempt=attempt, is_new=is_new, stuck=stuck)
     return run.next((waits, ask(Phase.SEARCH)), otherwise=ask(Phase.CHECK))
 
 
@@ -105,14 +111,18 @@ def assess(task: Task, run: Run) -> Run:
     evidence, reviews, attempt = run.evidence, run.reviews, run.evidence.attempt
     limits, is_new, stuck = evidence.limits, evidence.is_new, evidence.stuck
     before, proved = limits.centre.f, ~is_new | (attempt.shortfall <= 1)
-    # A method that gains less than the probes do is as good as stuck.
-    outdone = jnp.abs(reviews.value - evidence.value) < before - run.tally.best.f
-    if _relies_on_probes(task):  # so they aim at as large a gain as they can still get
-        narrows = (reviews.widening > 1) & ~attempt.descended
-        factor = jnp.where(attempt.descended, _WIDENING, _WIDENING**-2)
-        widening = jnp.clip(factor * reviews.widening, 1, limits.nearby / limits.gap)
-        reviews = reviews._replace(widening=widening, due=jnp.where(narrows, 0, reviews.due))
-        proved, stuck, outdone = proved & ~narrows, stuck & ~narrows, outdone & ~narrows
+    # A method that has gained less than the probes needs a restart too.
+    probes_gain_more = jnp.abs(reviews.value - evidence.value) < before - run.tally.best.f
+    if _relies_on_probes(task):  # adapt the descent that the next probes look for
+        narrows = (reviews.gap_factor > 1) & ~attempt.descended
+        factor = jnp.where(attempt.descended, _GAP_GROWTH, _GAP_GROWTH**-2)
+        gap_factor = jnp.clip(factor * reviews.gap_factor, 1, limits.nearby / limits.gap)
+        reviews = reviews._replace(gap_factor=gap_factor, due=jnp.where(narrows, 0, reviews.due))
+        proved, stuck, probes_gain_more = (
+            proved & ~narrows,
+            stuck & ~narrows,
+            probes_gain_more & ~narrows,
+        )
     pivots = effort.pivots_allowed(task, run) - attempt.pivots
     wait = jnp.maximum(attempt.combined, effort.wait(task, run, 2 * pivots))
     reviews = reviews._replace(
@@ -123,12 +133,12 @@ def assess(task: Task, run: Run) -> Run:
         shortfall=jnp.where(is_new, attempt.shortfall, reviews.shortfall),
         confirming=reviews.confirming & ~is_new,
     )
-    stuck = ~proved & (stuck | outdone)
+    stuck = ~proved & (stuck | probes_gain_more)
     run = run._replace(scales=run.scales.with_slope(attempt.slopes), reviews=reviews)
-    run = run.noting(limits=limits.with_slopes(attempt.slopes), proved=proved, stuck=stuck)
+    run = run.with_evidence(limits=limits.with_slopes(attempt.slopes), proved=proved, stuck=stuck)
     if not task.method.safeguards:
         return run.next(otherwise=enter(Phase.DECIDE))
-    run = run.noting(flats=flats.unsearched(task, run))
+    run = run.with_evidence(flats=flats.unsearched(task, run))
     may_restart = stuck | proved & (flats.has_descended(run) | ~may_evaluate(task, run.tally))
     needs_metric = may_restart | flats.is_doubtful(task, run)
     return run.next((needs_metric, enter(Phase.METRIC)), otherwise=enter(Phase.DECIDE))

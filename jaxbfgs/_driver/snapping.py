@@ -9,8 +9,9 @@ from jaxbfgs._driver.result import Status
 from jaxbfgs._driver.state import Run, Tally, Task
 from jaxbfgs._numerics.arrays import as_int32, max_abs
 
-# If the value rises, the next try leaves out the coordinates that are within this factor of the
-# farthest. So many tries cover the range from what is near to the tolerance.
+# If the value rises, the next try moves only the coordinates that are this many times nearer to
+# their kinks than the farthest was. So many tries cover the range from `Limits.nearby` down to the
+# tolerance.
 _NARROWING, _TRIES = 4, 8
 
 

@@ -1,7 +1,7 @@
 """The inputs and the state of a run, and the bookkeeping of each evaluation and iteration."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxbfgs._driver.samples import Samples
 from jaxbfgs._methods.protocol import Context, Method
 from jaxbfgs._methods.rescaled import restartable
 from jaxbfgs._methods.traits import Profile
-from jaxbfgs._numerics.arrays import Flag, Scalar, as_int32, as_key, max_abs, norm
+from jaxbfgs._numerics.arrays import as_int32, as_key, finite_sizes, max_abs, norm
 from jaxbfgs._objective.function import Point
 from jaxbfgs._objective.placeholder import Placeholder
 
@@ -32,51 +32,12 @@ class Settings(NamedTuple):
     target_margin: Array  # the test waits while f_target is within this relative distance
     maxiter: Array
     maxfev: Array
-    convex: Array  # the user's word that there is no saddle to leave
+    convex: Array  # the user asserts convexity, so there is no saddle
 
 
 def default_tol(eps: float) -> float:
     """1e-8 in float64, and a hundred roundings in narrower types."""
     return min(max(1e-8, 100 * eps), 0.1)
-
-
-class Observer(Protocol):
-    """How a layer with constraints takes part in a run. It keeps what it needs in ``Tally.notes``.
-
-    Its points are those of a Lagrangian, and have the multipliers as a fourth field.
-    """
-
-    f_target: Any
-    multipliers: Any
-    linearizes: bool  # whether the method, and so the certificate, uses the constraints' normals
-    is_smooth: bool  # whether it does, and no function has one of the usual kinks
-    projects: bool  # whether an evaluation may return another point than the one asked for
-
-    def evaluate(self, task: "Task", run: "Run", x: Array, direction: Array, key: Any) -> Any:
-        """The point, its auxiliary output, and what the method is told."""
-
-    def observe(
-        self, task: "Task", run: "Run", tally: "Tally", aux: Any, active: Flag, margin: Scalar
-    ) -> "Tally":
-        """The new ``tally`` of the evaluation that gave ``aux``, with the notes up to date."""
-
-    def sample(self, task: "Task", run: "Run") -> Any:
-        """The evidence from an iteration."""
-
-    def shown(self, aux: Any) -> Point:
-        """What the history shows of an evaluation."""
-
-    def terms(self, run: "Run") -> Array:
-        """The size of what cancels in each entry of the gradient at the point under test."""
-
-    def rows(self, task: "Task", run: "Run", limits: Any, units: Array) -> Any:
-        """More rows for the certificate, and which of them count, if it `linearizes`."""
-
-    def held(self, task: "Task", run: "Run") -> Array:
-        """The coordinates that a bound holds, by the last certificate."""
-
-    def normals(self, task: "Task", run: "Run") -> Array | None:
-        """The gradients of the constraints in it, times their multipliers; or None."""
 
 
 class Task(NamedTuple):
@@ -86,10 +47,10 @@ class Task(NamedTuple):
     objective: Any  # an `Objective`, or what another layer puts in its place
     method: Method
     settings: Settings
-    hess_inv0: Any  # a matrix, an `Earlier` or None
+    hess_inv0: Any  # a matrix, an `WarmMatrix` or None
     key: Array | None  # raw key data, if anything is random
     number: Any  # the trial's number, if the key is shared
-    observer: Any = None  # an `Observer`, if there are bounds or constraints
+    observer: Any = None  # a `_constraints.observer.Observer`, if there are bounds or constraints
 
     @property
     def solver(self) -> Method:
@@ -134,7 +95,7 @@ class Tally(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """What a run has seen of the sizes in its problem."""
+    """The magnitudes of the unknowns, values and slopes that a run has seen."""
 
     start: Array
     top: Array  # the highest value at a start or restart
@@ -152,8 +113,7 @@ class Scales(NamedTuple):
 
     def with_slope(self, g: Array, kept: Array | float = 1.0) -> "Scales":
         """The scales after meeting the gradient ``g``, with the share ``kept`` of the old slopes."""
-        sizes = jnp.where(jnp.abs(g) < jnp.inf, jnp.abs(g), 0)
-        return self._replace(slopes=jnp.maximum(kept * self.slopes, sizes))
+        return self._replace(slopes=jnp.maximum(kept * self.slopes, finite_sizes(g)))
 
 
 class Reviews(NamedTuple):
@@ -168,13 +128,13 @@ class Reviews(NamedTuple):
     pivots: Array  # of all tests so far
     bound: Array  # the value down to which the last certificate holds
     shortfall: Array  # of the last attempt at one
-    widening: Array  # the multiple of the gap at which the next probes look for descent
+    gap_factor: Array  # the multiple of the gap at which the next probes look for descent
     confirming: Array  # whether the last restart was only to confirm it
     decision: Array  # the last, as a `Decision`
 
     @classmethod
     def none(cls, f: Array) -> "Reviews":
-        """Before the first, in a run that starts at the value ``f``."""
+        """The state before the first review, in a run that starts at the value ``f``."""
         unknown, zero, no = jnp.full_like(f, jnp.inf), as_int32(0), jnp.asarray(False)
         never, one = as_int32(NEVER), jnp.ones_like(f)
         return cls(zero, never, f, zero, f, zero, zero, unknown, unknown, one, no, zero)
@@ -198,7 +158,7 @@ class Run(NamedTuple):
     answer: Point  # the last evaluation
     evidence: "Evidence"
 
-    def noting(self, **parts: Any) -> "Run":
+    def with_evidence(self, **parts: Any) -> "Run":
         """The run with these parts of its evidence."""
         return self._replace(evidence=self.evidence._replace(**parts))
 
@@ -247,7 +207,8 @@ def is_finite_point(point: Point) -> Array:
 def value_scale(f: Array, span: Array) -> Array:
     """``1 + |f|``, but with less than 1 if the values seen span less, as f is then in small units.
 
-    A far start makes the span many times those units, so a small span counts for only a fraction.
+    A distant start can make the span much larger than those units, so a span below 1 counts only as
+    its square, or as a small fraction of itself if that is more.
     """
     fraction = float(jnp.finfo(f.dtype).eps) ** 0.2
     return jnp.abs(f) + jnp.minimum(span * jnp.maximum(span, fraction), 1)

@@ -39,7 +39,7 @@ class Runtime:
 
     def __init__(self, evaluator: Any) -> None:
         self.evaluator, self.work = evaluator, 0
-        # What compiled code would save.
+        # For each loop, the work that compiled code would have saved.
         self.host_work: dict[Loop, int] = collections.defaultdict(int)
 
 

@@ -25,13 +25,15 @@ from jaxbfgs._host.translation import jaxprs_translate, on_host
 from jaxbfgs._numerics.caches import cached_plain
 from jaxbfgs._numerics.checks import is_key, is_traced, unchecked_nans
 from jaxbfgs._objective.function import parts_of
+from jaxbfgs._objective.jaxprs import jaxprs_replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.placeholder import Placeholder
 from jaxbfgs._objective.sharding import has_explicit_axes
 
 # The factor by which a slice may be longer than the last.
 _GROWTH = 4
-# Each slice copies the run. A second more for this many bytes keeps that to a fifth of the time.
+# Each slice copies the run's state. Slices last a second longer for every so many bytes, which
+# keeps the copying to a fifth of the time.
 _BYTES_A_SECOND = 2e8
 
 
@@ -83,17 +85,16 @@ def run_in_steps(
     """
     driver, task, device = job.program, job.task, _device_of(job.task)
     # Each stage is traced when the run first needs it.
-    stages = [each.phases for each in driver.stages(task)] if isinstance(driver, Driver) else []
-    stage_of = {phase: phases for phases in stages for phase in phases}
+    stage_of = {phase: stage.phases for stage in driver.stages(task) for phase in stage.phases}
     objectives, rebuild = parts_of(task)
     runtime = Runtime(Evaluator(objectives, oracle))
-    if jaxprs_translate():
+    if translates := jaxprs_replay() and jaxprs_translate():
         task = rebuild([Placeholder.of(*each) for each in enumerate(objectives)])
     task, known = jax.tree.map(to_host, task), {}
 
     def call(name: str, *args: Any, phases: tuple[Any, ...] = ()) -> Any:
         if (name, phases) not in known:
-            prepare = on_host if jaxprs_translate() else _in_jax
+            prepare = on_host if translates else _in_jax
             known[name, phases] = _prepared(
                 driver, name, phases, signature_of((task, *args)), prepare
             )
@@ -120,7 +121,7 @@ def run_in_steps(
         while run.status < 0:
             nit, began = int(run.nit), time.perf_counter()
             # NumPy discards a Ctrl-C that comes while it inspects an enum, so compare Python's ints.
-            if run.status == RUNNING and stages and int(run.phase) != Phase.SEARCH:
+            if run.status == RUNNING and int(run.phase) != Phase.SEARCH:
                 run = call("answer", run)  # the steps may be compiled, and would copy the matrices
             elif run.status == RUNNING:
                 run = call("run_steps", run, np.int32(min(nit + length, NEVER)))

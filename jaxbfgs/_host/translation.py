@@ -17,9 +17,9 @@ from jax import Array, lax
 from jaxbfgs._host.control import DISPATCH, ELEMENTS, Block, Branch, Loop, Runtime, Scan
 from jaxbfgs._host.objective import to_host
 from jaxbfgs._host.operations import NAMES, Code, numpy_code
-from jaxbfgs._numerics.caches import checked_once
+from jaxbfgs._numerics.caches import CheckedOnce
 from jaxbfgs._numerics.checks import unchecked_nans
-from jaxbfgs._objective.jaxprs import equations, evaluate_equation, jaxprs_replay, opened, replay
+from jaxbfgs._objective.jaxprs import equations, evaluate_equation, opened, replay
 from jaxbfgs._objective.placeholder import REQUEST
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -163,7 +163,7 @@ def on_host(function: Callable[..., Any], *examples: Any) -> tuple[Callable[...,
     return run, shapes
 
 
-@checked_once
+@CheckedOnce
 def jaxprs_translate() -> bool:
     """Whether a function with each kind of control gives its known answer on the host."""
 
@@ -175,4 +175,4 @@ def jaxprs_translate() -> bool:
 
     inputs = np.array([[1, 2], [3, 40]], np.float32), np.float32(0.5) + 1
     answer = on_host(example, *inputs)[0](Runtime(None), *inputs)
-    return jaxprs_replay() and answer.tolist() == [7 + 195 + 5.5, 14 + 2600 + 62]
+    return answer.tolist() == [7 + 195 + 5.5, 14 + 2600 + 62]

@@ -10,7 +10,7 @@ from jaxbfgs._methods.lbfgs import LBFGS
 from jaxbfgs._methods.linesearch_free import LinesearchFreeBFGS
 from jaxbfgs._methods.protocol import Method
 from jaxbfgs._methods.sr1 import SR1
-from jaxbfgs._methods.subclasses import honoured
+from jaxbfgs._methods.subclasses import checked_subclass
 
 METHODS: dict[str, Method] = {
     "bfgs": BFGS(),
@@ -32,7 +32,7 @@ METHODS: dict[str, Method] = {
 def as_method(method: str | Method) -> Method:
     """The method object for a name, in any case, or the object itself."""
     if isinstance(method, Method):
-        return honoured(method)
+        return checked_subclass(method)
     if isinstance(method, str) and method.lower() in METHODS:
         return METHODS[method.lower()]
     raise ValueError(

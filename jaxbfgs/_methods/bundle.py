@@ -64,7 +64,8 @@ class Bundle(LineMethod):
         direction = -model.t / (1 + error / c**2) * g
         predicted = error - dot(g, direction)
         spare = argmax(jnp.where(weights > 0, -1, errors)[1:]) + 1
-        # A cut that rounding or its length keeps out of the model would be found again for ever.
+        # A cut that is left out of the model, by rounding or for its length, would be found again
+        # without end. So shorten the step if a null step has changed nothing.
         stayed = jnp.all(point.x == model.points.x[0]) & (model.points.f[1] < jnp.inf)
         repeats = stayed & (jnp.abs(predicted - model.predicted) < _UNCHANGED * predicted)
         t = jnp.where(repeats, 0.1 * model.t, model.t)

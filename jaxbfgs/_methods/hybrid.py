@@ -35,9 +35,7 @@ class _InTurn(Method):
     """Each restart hands over to the next of `methods`."""
 
     suits_lockstep: ClassVar[bool] = False
-    retries: ClassVar[
-        bool
-    ]  # whether the first stage, if within its budget, gets one restart itself
+    retries: ClassVar[bool]  # whether the first stage gets one restart, if within its budget
 
     def __post_init__(self) -> None:
         if not self.safeguards:
@@ -54,7 +52,7 @@ class _InTurn(Method):
         raise NotImplementedError
 
     def first_states(self, context: Context, point: Point, length: Array) -> tuple[Any, ...]:
-        """Of all stages."""
+        """The first state of each stage."""
         return tuple(method.init(context, point, length) for method in self.methods)
 
     def footprint(self, size: int) -> int:
@@ -148,7 +146,7 @@ class Hybrid(_InTurn):
 class LimitedHybrid(_InTurn):
     """L-BFGS and subgradient steps with momentum in turn, in O(memory n) space.
 
-    L-BFGS solves what is smooth or has few kinks, and jams where many meet. The momentum's steps
+    L-BFGS solves what is smooth or has few kinks, and stalls where many meet. The momentum's steps
     cross those, and shrink slowly. Each round takes up to twice as long as the last.
     """
 

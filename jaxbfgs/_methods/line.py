@@ -94,9 +94,10 @@ class LineMethod(Method):
     def scale_factor(self, state: State, curved: Array) -> Array:
         """The factor on the model before an update: the first search corrects a guessed scale.
 
-        A metric that is too large is corrected quickly and one too small slowly, and a kink nearby makes
-        the first step short whatever the scale. So a long step counts in full, a short one hardly.
-        Later, a guided search that has to go far shows that other directions are too short as well.
+        BFGS corrects a matrix that is too large quickly, and one that is too small slowly. A nearby
+        kink makes the first step short whatever the scale. So a long first step scales the matrix
+        in full, and a short one only below 1e-6. Later, a long step of an interpolating search
+        shows that the matrix is too small in other directions as well.
         """
         t = state.search.t
         later = jnp.where(t > _LONG_STEP, t / _LONG_STEP, 1) if self.searcher.is_guided else 1
@@ -148,7 +149,8 @@ class LineMethod(Method):
             line = line._replace(slope=jnp.where(lost, 0, line.slope))
         following = self.searcher.begin(line, Previous(search, old.slope))
         line, following = select(active, (line, following), (old, search))
-        # Only a full model of the kinks makes good, later, the gain of a step that was cut short.
+        # A step that a kink cut short still counts at its full predicted gain, if the method has a
+        # full matrix that will learn the kink.
         trusted = self.is_dense and self.learns_kinks and not self.searcher.keeps_length
         reach = jnp.maximum(search.t, 1) if trusted or not self.safeguards else search.t
         step = Step(search.t, -reach * old.slope, failed, search.point)

@@ -1,7 +1,7 @@
 """Subgradient steps with Nesterov's momentum, whose length shrinks slowly and is not searched for.
 
 Where thousands of kinks meet, a step that must descend cannot be longer than the way to the nearest
-of them, so a method with a line search and few pairs jams. These steps cross the kinks instead. The
+of them, so a method with a line search and few pairs stalls. These steps cross the kinks instead. The
 momentum averages the jumps of the gradient, and what is left moves the point along the kinks.
 
     m = b m + (1 - b) g,    v = b v + (1 - b) g^2,    x = x - e (b m + (1 - b) g) / v
@@ -24,11 +24,12 @@ from jaxbfgs._objective.function import Point
 _MOMENTUM = 0.99
 # The iterations in which the first cycle divides e by 2.7: a few times the momentum's memory.
 _FIRST_DECAY = 300
-# A cycle begins with n e as large as the descent so far: too much costs only its logarithm, and too
-# little the whole cycle. The start may be a jammed point, so it is at least this share of the value.
+# A cycle begins with n e equal to the descent so far. Too large a start costs only its logarithm in
+# iterations, while too small a one wastes the cycle. The run may have stalled near its start, so n
+# e is at least this share of the value.
 _LEAST_DESCENT = 0.1
 # A cycle is given up once it lies this many times n e above its start: it cannot catch up.
-_BEHIND = 100
+_MOST_RISE = 100
 
 
 class _Cycle(NamedTuple):
@@ -61,7 +62,8 @@ class Momentum(Method):
         return _begin(point, point.f, jnp.full_like(length, _FIRST_DECAY), as_int32(0))
 
     def restart(self, context: Context, state: _Cycle, point: Point, factor: Array) -> _Cycle:
-        # If more was gained since the last cycle than it changed, slower cycles are not the cure.
+        # The next cycle is slower only if the last one changed the value by more than L-BFGS has
+        # since.
         since = jnp.minimum(state.began, state.point.f) - point.f
         slower = (state.cycles > 0) & (since <= jnp.abs(state.began - state.point.f))
         return _begin(point, state.top, jnp.where(slower, 2, 1) * state.decay, state.cycles + 1)
@@ -88,7 +90,8 @@ class Momentum(Method):
         change = state.change * jnp.where(finite, 1 - 1 / state.decay, 0.5)
         ahead = _MOMENTUM * mean + (1 - _MOMENTUM) * point.g
         move = jnp.where(squares > 0, -change * weight * ahead / squares, 0)
-        # A slope that happens to be tiny would throw its coordinate far, so moves grow by doubling.
+        # A slope that is tiny by chance would give a huge move, so a move is at most twice the
+        # longest before it.
         longest = state.longest * jnp.where(finite, jnp.where(abs(move) > state.longest, 2, 1), 0.5)
         following = state._replace(
             point=point,
@@ -102,7 +105,7 @@ class Momentum(Method):
         )
         total, eps = change * point.x.size, jnp.finfo(change.dtype).eps
         failed = total <= eps * jnp.maximum(jnp.abs(point.f), eps * (state.top - point.f))
-        failed |= (point.f - state.began > _BEHIND * total) & (weight > _MOMENTUM)
+        failed |= (point.f - state.began > _MOST_RISE * total) & (weight > _MOMENTUM)
         step = Step(jnp.ones_like(change), change, both(active, failed), point)
         return select(active, following, state), step
 

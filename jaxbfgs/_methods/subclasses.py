@@ -7,12 +7,9 @@ import jax
 
 from jaxbfgs._methods.line import LineMethod
 from jaxbfgs._methods.protocol import Method
+from jaxbfgs._numerics.checks import is_ours
 
 _CURE = "To run your own update, pass QuasiNewton(update), with a function (H, s, y) -> H."
-
-
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in ("jaxbfgs", "builtins")
 
 
 def _calls_overrides(base: type) -> bool:
@@ -21,15 +18,15 @@ def _calls_overrides(base: type) -> bool:
     return all(getattr(base, name, None) is getattr(LineMethod, name) for name in names)
 
 
-def honoured(method: Method) -> Method:
+def checked_subclass(method: Method) -> Method:
     """``method``, or the same as an object of our class. Raises if part of it would be ignored."""
-    if _is_ours(type(method)):
+    if is_ours(type(method)):
         return method
     kinds, label = type(method).__mro__, f"method is a {type(method).__name__}"
-    base = next(filter(_is_ours, kinds))
+    base = next(filter(is_ours, kinds))
     fields = {field.name for field in dataclasses.fields(base)}
     overrides = set()
-    for kind in (kind for kind in kinds if not _is_ours(kind)):
+    for kind in (kind for kind in kinds if not is_ours(kind)):
         declared = inspect.get_annotations(kind) if "__dataclass_fields__" in vars(kind) else {}
         for name in fields.intersection(vars(kind)).difference(declared):
             raise TypeError(f"{label}, whose class sets {name} in vain. Pass {name}= to it.")

@@ -10,7 +10,7 @@ _FULL_METRIC = 100
 
 
 class Traits:
-    """Each comment ends with the methods that depart from the default."""
+    """The properties of a method. Each comment ends with the methods that depart from the default."""
 
     # Whether it needs a random key: gradient sampling, and so the hybrid.
     is_random: ClassVar[bool] = False
@@ -65,6 +65,6 @@ class Profile:
 
     @classmethod
     def of(cls, method: Traits, safeguards: bool, size: int, numbers: int) -> "Profile":
-        """That of ``method`` on ``size`` unknowns."""
+        """The profile of ``method`` on ``size`` unknowns."""
         traits = method.is_dense, method.learns_kinks, method.stages
         return cls(safeguards, *traits, method.has_full_metric(size), numbers)

@@ -25,7 +25,8 @@ _TINY = 4
 
 # Up to this order a matrix product or factor is a loop of vector operations, which fits one kernel.
 _LOOPED = 500
-# A GPU waits for the host at each condition of a loop, about as long as a few rounds of a cheap one take.
+# A GPU waits for the host at each test of a loop's condition. That takes about as long as this many
+# rounds of a cheap loop.
 _BLOCK = 8
 
 
@@ -119,6 +120,11 @@ def is_finite(v: Array) -> Array:
     return max_abs(v) < jnp.inf
 
 
+def finite_sizes(array: Array) -> Array:
+    """The magnitude of each entry, and zero for one that is not finite."""
+    return jnp.where(jnp.abs(array) < jnp.inf, jnp.abs(array), 0)
+
+
 def both(a: Flag, b: Any) -> Any:
     """``a & b``, free when either is a constant."""
     if isinstance(b, bool):
@@ -152,9 +158,8 @@ def long_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], stat
     def round_(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return going(state := body(carry[1])), state
 
-    return lax.while_loop(lambda carry: carry[0] & going(carry[1]), round_, (going(state), state))[
-        1
-    ]
+    start = going(state), state
+    return lax.while_loop(lambda carry: carry[0] & going(carry[1]), round_, start)[1]
 
 
 def while_in_blocks(

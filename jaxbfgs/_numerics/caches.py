@@ -40,32 +40,40 @@ def cached(function: Function, capacity: int = _CAPACITY) -> Function:
 
 
 def cached_small(function: Function) -> Function:
-    """For an objective alone, which takes a tenth of those maps. A loop may go through many shapes."""
+    """A larger cache, for objectives alone. Each takes few memory maps, and a loop may use many shapes."""
     return cached(function, 4 * _CAPACITY)
 
 
 def cached_plain(function: Function) -> Function:
-    """For entries with no executable, of which a run needs up to ten."""
+    """A still larger cache, for entries with no executable, of which a run needs up to ten."""
     return cached(function, 16 * _CAPACITY)
 
 
-def checked_once(check: Callable[[], bool]) -> Callable[[], bool]:
+@functools.cache
+def warn_of_slow_path(reason: str) -> None:
+    """Say, once for each ``reason``, that this release of JAX costs speed."""
+    logging.getLogger("jaxbfgs").warning(
+        "On JAX %s, %s, so jaxbfgs takes a slower path. Try a later jaxbfgs.",
+        jax.__version__,
+        reason,
+    )
+
+
+class CheckedOnce:
     """Whether ``check`` passes on this release of JAX. If not, callers take a slower, plain path."""
 
-    @functools.cache
-    @functools.wraps(check)
-    def passes() -> bool:
-        try:
-            with jax.disable_jit(False), jax.numpy_dtype_promotion("standard"):
-                if check():
-                    return True
-        except Exception:  # a changed interface may fail in any way
-            logging.getLogger("jaxbfgs").debug("%s raised", check.__name__, exc_info=True)
-        logging.getLogger("jaxbfgs").warning(
-            "The check %s fails on JAX %s, so jaxbfgs takes a slower path. Try a later jaxbfgs.",
-            check.__name__,
-            jax.__version__,
-        )
-        return False
+    def __init__(self, check: Callable[[], bool]) -> None:
+        self.check, self.__doc__ = check, check.__doc__
+        self.passes: bool | None = None
 
-    return passes
+    def __call__(self) -> bool:
+        if self.passes is None:
+            try:
+                with jax.disable_jit(False), jax.numpy_dtype_promotion("standard"):
+                    self.passes = bool(self.check())
+            except Exception:  # a changed interface may fail in any way
+                logging.getLogger("jaxbfgs").debug("%s raised", self.check.__name__, exc_info=True)
+                self.passes = False
+            if not self.passes:
+                warn_of_slow_path(f"the check {self.check.__name__} fails")
+        return self.passes

@@ -11,8 +11,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def allows_transfers(function: Function) -> Function:
-    """For a function that moves its own data between host and device, whatever JAX's guard says."""
+    """Let ``function`` move data between host and device, whatever JAX's transfer guard says."""
     return jax.transfer_guard("allow")(function)  # type: ignore[no-any-return]
+
+
+def is_ours(kind: type) -> bool:
+    """Whether a class is one of jaxbfgs's or of Python's own, and so none of the user's."""
+    return kind.__module__.partition(".")[0] in ("jaxbfgs", "builtins")
 
 
 def is_traced(*values: Any) -> bool:

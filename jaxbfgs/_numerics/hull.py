@@ -94,7 +94,7 @@ def convex_weights(corral: Corral) -> Array:
 
 
 def combination(corral: Corral) -> Array:
-    """The shortest vector, summed from the points themselves: evidence that needs no trust."""
+    """The shortest vector, summed from the points themselves, so that no error in the basis affects it."""
     return matmul(convex_weights(corral), corral.points)[:-1]
 
 
@@ -282,7 +282,7 @@ def shorten(
         return pick(corral, left - 1, moved)
 
     def exchange(state: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        """The same with no inner loop: one point comes unless one must go first, and one may go."""
+        """`major_cycle` with no inner loop: it admits at most one point, and drops at most one."""
         (corral, index, left, goes), goal = state
         fresh = ~_is_blocked((corral, goal))
         corral, new, taken = _insert(corral, get_row(rows, index), index, fresh, note_of(index))

@@ -1,6 +1,6 @@
 """The kinks of a function that lie along one coordinate, as that of ``abs(x[i] - c)`` does.
 
-They are only candidates, which an evaluation confirms. So a place that is no kink does no harm.
+The places found are only candidates, which an evaluation confirms. So a wrong one does no harm.
 """
 
 import functools
@@ -14,12 +14,16 @@ from jax import Array, lax
 
 from jaxbfgs._numerics.caches import cached_small
 from jaxbfgs._objective.graph import Graph
-from jaxbfgs._objective.jaxprs import CUSTOM_RULES, evaluate_equation, jaxprs_replay, replay
+from jaxbfgs._objective.jaxprs import (
+    CUSTOM_RULES,
+    MOVES,
+    callee,
+    evaluate_equation,
+    jaxprs_replay,
+    replay,
+)
 
 _JOINS = {"concatenate", "stack"}
-_MOVES = _JOINS | set(
-    "broadcast_in_dim dynamic_slice gather reshape rev slice split squeeze transpose unstack".split()
-)
 # These have a kink where one operand meets the next, or where their only one is zero.
 _CLIPS = {"max", "min", "clamp"}
 _KINKED = _CLIPS | {"abs", "sign", "gt", "ge", "lt", "le"}
@@ -76,12 +80,12 @@ class _Search:
                 else unknown
             )
         if name == "jit" or name in CUSTOM_RULES:
-            return replay(params["jaxpr" if name == "jit" else "call_jaxpr"], inputs, self.apply)
+            return replay(callee(equation), inputs, self.apply)
         if name == "cond" and inputs[0] is not None:
             self._branch(params["branches"], *inputs)
         if not (is_known and all(each.entry.size for each in affine)):
             return unknown
-        if name in _MOVES and (name not in _JOINS or len(affine) == len(inputs)):
+        if name in MOVES and (name not in _JOINS or len(affine) == len(inputs)):
             return _moved(equation, affine, inputs[len(affine) :])
         if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating):
             return inputs

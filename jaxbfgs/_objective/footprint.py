@@ -12,7 +12,7 @@ from jaxbfgs._objective.function import Objective
 
 
 def peak_elements(objective: Objective, shared: Collection[int], form: Callable[[Any], Any]) -> int:
-    """For a value and a gradient in this ``form``, less what depends only on the ``shared`` operands.
+    """The peak for a value and a gradient in this ``form``, less what only ``shared`` operands need.
 
     Reverse mode keeps what each step of a simulation computed, which may dwarf any one value.
     """

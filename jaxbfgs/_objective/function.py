@@ -45,7 +45,7 @@ class Objective:
 
     @property
     def roundings(self) -> Roundings:
-        """Those of the function as the user wrote it."""
+        """The machine epsilons of the function as the user wrote it."""
         return self.graph.roundings
 
     @property

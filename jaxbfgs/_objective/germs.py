@@ -1,4 +1,4 @@
-"""Values that know how they change along two directions, and the kinks' rules for them.
+"""Values with their slopes along two directions, and a rule for each operation that has a kink.
 
 Think of every value as taken at ``x + e d + e^2 r``, for an infinitesimal ``e``, the caller's
 direction ``d`` and a generic direction ``r``. Comparing (value, slope along d, slope along r) in

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbfgs._objective.foreign import as_array, is_table
-from jaxbfgs._objective.host_arrays import refresh
+from jaxbfgs._objective.host_arrays import plain, with_current_arrays
 from jaxbfgs._objective.jaxprs import equations, is_inexact, jaxprs_replay, opened, replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.precision import Roundings, full_precision, roundings
@@ -130,21 +130,20 @@ def trace(
 @full_precision()
 def graph_of(function: Callable[..., Any], order: int, *structs: Any) -> tuple[Graph, list[Any]]:
     """The graph of ``function(x, *data)`` for derivatives up to ``order``, and its other operands."""
-    # JAX keeps a trace as long as its function lives, and `refresh` needs it gone.
+    return with_current_arrays(functools.partial(_graph_of, function, order, structs))
+
+
+def _graph_of(function: Callable[..., Any], order: int, structs: Any) -> tuple[Graph, list[Any]]:
+    # JAX keeps a trace as long as its function lives, so it gets a new function.
     closed, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*structs)
-    tree = jax.tree.structure(shapes)
+    tree, constants = jax.tree.structure(shapes), list(map(plain, closed.consts))
     if not (jaxprs_replay() and snapshots_tell_apart()):
-        refresh(constants := list(closed.consts))
         return Graph(closed.jaxpr, tree, Key(object())), constants
     jaxpr, constants, floats = _with_operands(closed)
     snapshot = Snapshot(jaxpr, order)
-    del closed, jaxpr
-    refresh(constants, snapshot.originals, *floats.values())
-    for copy, current in zip(snapshot.copies, snapshot.originals, strict=True):
-        if isinstance(current, np.ndarray):
-            copy[...] = current
-    vectors = [np.array(values, dtype) for dtype, values in floats.items()]
-    return Graph(snapshot.jaxpr, tree, snapshot.key(), snapshot.calls_rules), constants + vectors
+    vectors = [np.array(list(map(plain, values)), dtype) for dtype, values in floats.items()]
+    graph = Graph(snapshot.jaxpr, tree, snapshot.key(), snapshot.calls_rules)
+    return graph, [*map(plain, constants), *vectors]
 
 
 def _hides_arrays(equation: Any) -> bool:

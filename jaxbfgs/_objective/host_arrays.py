@@ -4,18 +4,21 @@ JAX remembers the narrow copy of an array for as long as anything holds that cop
 function does that closed over it. Later traces get the same copy, even if the array has changed.
 """
 
-import functools
-import gc
+import contextvars
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# For the id of each copy that has been looked up, the array that it is from, if any.
-_sources: dict[int, weakref.ref[np.ndarray] | None] = {}
+from jaxbfgs._numerics.caches import CheckedOnce
+
+Traced = TypeVar("Traced")
+_NARROW = ("float32", "int32", "uint32", "complex64")
+# The narrow copies that the trace in hand has read.
+_copies: contextvars.ContextVar[list[weakref.ref[np.ndarray]]] = contextvars.ContextVar("copies")
 
 
 def narrowed(value: Any) -> Any:
@@ -25,48 +28,58 @@ def narrowed(value: Any) -> Any:
     return np.asarray(value).astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
 
 
-def refresh(*lists: list[Any]) -> None:
-    """Replace the host arrays in the ``lists`` of a trace's constants by plain and current ones.
+def plain(constant: Any) -> Any:
+    """A constant of a trace, in a form that does not keep JAX's copy alive."""
+    if not isinstance(constant, np.ndarray):
+        return constant
+    # A copy that JAX remembers is a subclass, to which its table refers weakly.
+    is_copy = type(constant) is not np.ndarray and weakref.getweakrefcount(constant)
+    if is_copy and constant.dtype.name in _NARROW:
+        _copies.get([]).append(weakref.ref(constant))
+    return np.asarray(constant)
 
-    The lists should be all that is left of the trace: only a copy that outlives it can be old.
+
+def with_current_arrays(trace: Callable[[], Traced]) -> Traced:
+    """``trace()``, which must keep its constants only through `plain`.
+
+    A copy that outlives the trace may be older than it. Then JAX is made to forget that copy, and
+    the trace is repeated.
     """
-    copies = []
-    for constants in lists:
-        for index in range(len(constants)):
-            if not isinstance(constants[index], np.ndarray):
-                continue
-            # A copy that JAX remembers is a subclass, to which its table refers weakly.
-            if type(constants[index]) is not np.ndarray and weakref.getweakrefs(constants[index]):
-                copies.append((weakref.ref(constants[index]), constants, index))
-            constants[index] = np.asarray(constants[index])
-
-    @functools.cache
-    def candidates() -> list[Any]:
-        # JAX refers to each source weakly, and the collector knows all weak references.
-        referred = (each() for each in gc.get_objects() if type(each) is weakref.ref)
-        return [each for each in referred if issubclass(type(each), np.ndarray)]
-
-    for copy, constants, index in () if jax.enable_x64.value else copies:
-        if (source := _source_of(copy(), candidates)) is not None:
-            constants[index] = np.asarray(source).astype(constants[index].dtype)
+    token = _copies.set(copies := [])  # type: ignore[var-annotated]
+    try:
+        traced = trace()
+        if all(copy() is None for copy in copies):
+            return traced
+    except TypeError:  # once float64 is on, an old float32 copy does not fit the types of the trace
+        if not copies:
+            raise
+    finally:
+        _copies.reset(token)
+    if copies_are_forgotten():
+        for copy in copies:
+            _forget(copy())
+    else:
+        jax.clear_caches()
+    return trace()
 
 
-def _source_of(copy: Any, candidates: Callable[[], list[np.ndarray]]) -> np.ndarray | None:
-    if copy is None:
-        return None
-    if id(copy) not in _sources:
-        found = next((each for each in candidates() if _is_source(each, copy)), None)
-        _sources[id(copy)] = None if found is None else weakref.ref(found)
-        weakref.finalize(copy, _sources.pop, id(copy), None)
-    reference = _sources[id(copy)]
-    return None if reference is None else reference()
+def _forget(copy: np.ndarray | None) -> None:
+    """Drop the entry of JAX's table, by the callback that would run when the copy dies."""
+    for reference in weakref.getweakrefs(copy):
+        if reference.__callback__ is not None:
+            reference.__callback__(reference)
 
 
-def _is_source(array: Any, copy: np.ndarray) -> bool:
-    if array.shape != copy.shape or array.dtype == copy.dtype:
-        return False
-    if array.dtype.kind not in "iufc" or jax.dtypes.canonicalize_dtype(array.dtype) != copy.dtype:
-        return False
-    closed = jax.make_jaxpr(lambda: jnp.negative(array))()
-    literals = (getattr(atom, "val", None) for each in closed.eqns for atom in each.invars)
-    return any(each is copy for each in (*closed.consts, *literals))
+@CheckedOnce
+def copies_are_forgotten() -> bool:
+    """Whether an array that was edited is read anew once its copy is forgotten."""
+    source = np.zeros(2)
+
+    def copy() -> Any:
+        return jax.make_jaxpr(lambda: jnp.negative(source))().consts[0]
+
+    with jax.enable_x64(False):
+        old = copy()
+        source += 1
+        _forget(old)
+        return bool(copy().all())

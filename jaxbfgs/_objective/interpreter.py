@@ -13,7 +13,9 @@ from jax import Array, lax
 from jaxbfgs._objective.germs import RULES, Germ, hypot, product_terms, root, slopes_of, squares_of
 from jaxbfgs._objective.graph import Graph
 from jaxbfgs._objective.jaxprs import (
+    CALLS,
     CUSTOM_RULES,
+    callee,
     equations,
     evaluate_equation,
     expansion,
@@ -23,13 +25,12 @@ from jaxbfgs._objective.jaxprs import (
     scan_groups,
 )
 
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 # Operations with kinks but no exact rule. They are differentiated at a nearby input.
 _OPAQUE = {*CUSTOM_RULES, "eigh", "eig", "svd", "scan", "scatter-max", "scatter-min", "scatter_max"}
 _OPAQUE |= {"scatter_min", "reduce_window_max", "reduce_window_min"}
 # A custom rule around these alone (relu is one) only fixes a convention for ties, and is ignored.
 _PIECEWISE = {"max", "min", "abs", "clamp", "select_n", "gt", "ge", "lt", "le", "add", "sub", "mul"}
-_PIECEWISE |= {"neg", "div", "convert_element_type", "broadcast_in_dim", "jit", "pjit"}
+_PIECEWISE |= {"neg", "div", "convert_element_type", "broadcast_in_dim", "jit"}
 
 
 def one_sided(graph: Graph, x: Array, operands: Sequence[Any], directions: Array) -> Array:
@@ -51,8 +52,8 @@ class _Interpreter:
     def run(self, jaxpr: Any, constants: Sequence[Germ], inputs: Sequence[Germ]) -> list[Germ]:
         return replay(jaxpr, [*constants, *inputs], self.apply, lambda atom: Germ(atom.val))
 
-    def call(self, callee: Any, inputs: Sequence[Germ]) -> list[Germ]:
-        jaxpr, constants = opened(callee)
+    def call(self, closed: Any, inputs: Sequence[Germ]) -> list[Germ]:
+        jaxpr, constants = opened(closed)
         return self.run(jaxpr, list(map(Germ, constants)), inputs)
 
     def apply(self, equation: Any, *germs: Germ) -> list[Germ]:
@@ -64,10 +65,10 @@ class _Interpreter:
         real = not any(jnp.iscomplexobj(germ.value) for germ in inputs)
         if name == "abs" or (name in RULES and real):
             return RULES[name](*inputs, **params)
-        if name in _CALLS:
+        if name in CALLS:
             if params.get("name") == "hypot" and len(inputs) == 2 and len(equation.outvars) == 1:
                 return [hypot(*inputs)]
-            return self.call(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs)
+            return self.call(callee(equation), inputs)
         if (expanded := expansion(equation)) is not None:
             return self.call(expanded, inputs)
         if name in CUSTOM_RULES:
@@ -102,8 +103,8 @@ class _Interpreter:
         ]
 
     def branch(self, branches: Sequence[Any], inputs: list[Germ]) -> list[Germ]:
-        def run(callee: Any) -> list[Germ]:
-            return self.written_out(self.call(callee, inputs[1:]))
+        def run(branch: Any) -> list[Germ]:
+            return self.written_out(self.call(branch, inputs[1:]))
 
         return lax.switch(inputs[0].value, [functools.partial(run, each) for each in branches])
 

@@ -10,9 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbfgs._numerics.caches import checked_once
+from jaxbfgs._numerics.caches import CheckedOnce
 
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+CALLS = frozenset({"jit", "closed_call", "remat2"})
+# The operations that `replay_within` takes.
+CONTAINERS = CUSTOM_RULES | CALLS | {"cond", "scan", "while"}
+# These only rearrange the entries of their inputs.
+MOVES = frozenset(
+    "broadcast_in_dim concatenate dynamic_slice gather reshape rev slice split squeeze stack "
+    "transpose unstack".split()
+)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -26,6 +34,11 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr, closed or not, as an open one and the values of its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def callee(equation: Any) -> Any:
+    """The jaxpr that one of the `CALLS` or `CUSTOM_RULES` runs."""
+    return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
 
 
 def with_parts(closed: Any, constants: Sequence[Any], **parts: Any) -> Any:
@@ -133,7 +146,7 @@ def replay_within(
             list(carry),
         )
     if name != "scan":
-        return run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], *inputs)
+        return run(callee(equation), *inputs)
     first, carried = scan_groups(params)
 
     def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -145,7 +158,7 @@ def replay_within(
     return [*end, *stacked]
 
 
-@checked_once
+@CheckedOnce
 def jaxprs_replay() -> bool:
     """Whether a jaxpr with calls, loops and branches is the same once it is replayed."""
 

@@ -27,9 +27,7 @@ class Layout:
     size: int
     dtype: np.dtype  # of the vector: the widest of the leaves, and at least float32
     eps: float  # of the narrowest leaf, which limits what can be resolved
-    axes: frozenset[Any] = (
-        frozenset()
-    )  # of a caller's ``shard_map``, along which the problem differs
+    axes: frozenset[Any] = frozenset()  # of a caller's ``shard_map``, along which x differs
 
     def flatten(self, leaves: Sequence[Array], xp: Any = jnp) -> Array:
         """The vector for ``leaves``, with any leading axes that they share. ``xp`` may be NumPy."""
@@ -55,7 +53,7 @@ class Layout:
         )
 
     def flat(self) -> "Layout":
-        """That of the vector itself, which is all that a solver sees. It keeps the rounding."""
+        """The layout of the vector itself, which is all that a solver sees. It keeps ``eps``."""
         tree, shapes = jax.tree.structure(0), ((self.size,),)
         return dataclasses.replace(self, tree=tree, shapes=shapes, dtypes=(self.dtype,))
 
@@ -68,7 +66,7 @@ class Layout:
         return _flatten(self, leaves)
 
     def to_tree(self, vector: Any) -> Any:
-        """Likewise `unflatten`, for a result."""
+        """`unflatten` for a result, which compiles nothing if NumPy can do it."""
         if self == self.flat():
             return vector
         if self._suits_numpy([vector]) and all(dtype.kind != "c" for dtype in self.dtypes):
@@ -77,7 +75,7 @@ class Layout:
             return _unflatten(self, vector)
 
     def to_flags(self, flags: Any) -> Any:
-        """Likewise for a vector of booleans. A complex entry takes that of its real part."""
+        """`to_tree` for a vector of booleans. A complex entry takes the flag of its real part."""
         if self == self.flat():
             return flags
         is_plain, leaves, start = self._suits_numpy([flags]), [], 0

@@ -6,7 +6,7 @@ import jax.extend.core as jex
 import numpy as np
 
 from jaxbfgs._numerics.checks import is_key, is_traced
-from jaxbfgs._objective.jaxprs import CUSTOM_RULES, equations, expansion, opened
+from jaxbfgs._objective.jaxprs import CUSTOM_RULES, callee, equations, expansion, opened
 
 ELEMENTWISE = frozenset(
     """
@@ -76,9 +76,9 @@ class Listing:
             )
 
         for equation in jaxpr.eqns:
-            operands, params = tuple(map(read, equation.invars)), equation.params
+            operands = tuple(map(read, equation.invars))
             if equation.primitive.name in _CALLS:
-                outputs = self._add(params.get("jaxpr", params.get("call_jaxpr")), operands)
+                outputs = self._add(callee(equation), operands)
             elif (expanded := expansion(equation)) is not None:
                 outputs = self._add(expanded, operands)
             else:
@@ -100,7 +100,7 @@ class Listing:
 
 
 def name_of(equation: Any) -> str:
-    """That of its primitive; or "logsumexp", which from JAX 0.12 is a call with a custom rule."""
+    """The name of its primitive; or "logsumexp", which from JAX 0.12 is a call with a custom rule."""
     if equation.primitive.name == "custom_jvp_call" and len(equation.invars) == 1:
         called = opened(equation.params["call_jaxpr"])[0].debug_info.func_name
         if called == "_logsumexp_impl":

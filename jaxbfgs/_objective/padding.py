@@ -200,9 +200,7 @@ class Padded:
             for i, number in enumerate(step.inputs[: params.get("num_keys")]):
                 if self.ragged[number]:
                     operands[i] = self._filled(number, _neutral(name, operands[i].dtype))
-        if (
-            step.is_elementwise
-        ):  # a custom rule keeps its shapes, so its padding repeats a true entry
+        if step.is_elementwise:  # a custom rule: its padding repeats a true entry
             for i, (value, number) in enumerate(zip(operands, step.inputs, strict=True)):
                 if self.ragged[number]:
                     operands[i] = self._masked(value, number, jnp.ravel(value)[0])

@@ -42,7 +42,7 @@ class Placeholder:
 
     @classmethod
     def of(cls, part: int, objective: Objective) -> "Placeholder":
-        """The one for ``objective``, which is number ``part`` of its run."""
+        """The placeholder for ``objective``, which is number ``part`` of its run."""
         roundings = objective.eps, objective.gradient_eps
         tree, avals = objective.aux
         if objective.layout.axes:
@@ -60,7 +60,7 @@ class Placeholder:
         return self.aux_tree, self.aux_avals
 
     def flat(self) -> "Placeholder":
-        """The one for a function of a plain vector, with no auxiliary output."""
+        """The placeholder for a function of a plain vector, with no auxiliary output."""
         layout = self.layout.flat()
         return Placeholder(0, layout, "autodiff", self.eps, self.gradient_eps, None, ())
 

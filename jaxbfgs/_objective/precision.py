@@ -9,14 +9,10 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 
 from jaxbfgs._numerics.devices import on_cpu
+from jaxbfgs._objective.jaxprs import MOVES
 
 # Operations that hand on the entries of x without computing with them.
-_MOVES = set(
-    """
-    broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather reshape rev slice
-    split squeeze stack transpose unstack
-    """.split()
-)
+_MOVES = MOVES | {"convert_element_type", "copy"}
 
 
 @contextlib.contextmanager
@@ -38,7 +34,7 @@ class Roundings(NamedTuple):
 
 
 def roundings(jaxpr: Any) -> Roundings:
-    """Those of ``jaxpr``, whose first input is x."""
+    """The machine epsilons of ``jaxpr``, whose first input is x."""
     x = jaxpr.invars[0]
     value = _on_paths(jaxpr, {x: 0.0})[0] or 0.0
     return Roundings(value, min(value, _on_moves(jaxpr, {x})))

@@ -1,4 +1,4 @@
-"""Data sets of unlike length in one batch, and the objective that serves them all.
+"""Data sets of different lengths in one batch, and the objective that serves them all.
 
 The user's function is traced for each length. Lengths whose traces are alike share one padded form
 of it, and a branch chooses among those forms. The rows of all groups lie in one shared array.
@@ -33,7 +33,7 @@ Lengths = tuple[int, ...]  # of one trial's data, in each `Ragged`
 
 
 class Ragged:
-    """An array for each trial of a batch, of unlike lengths, as an element or a leaf of ``args``.
+    """An array for each trial of a batch, of different lengths, as an element or a leaf of ``args``.
 
     The objective sees one trial's array as it is, so write it as for a loop over the groups.
 

@@ -13,7 +13,7 @@ def is_split(leaf: Any) -> bool:
 
 
 def has_explicit_axes() -> bool:
-    """Whether the caller has set such a mesh. Arrays on the host do not mix with those typed by it."""
+    """Whether the caller has set a mesh with explicit axes, whose arrays do not mix with the host's."""
     return bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 
@@ -40,7 +40,7 @@ def axes_of(aval: Any) -> frozenset[Any]:
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
-    """Those of any leaf."""
+    """The axes of a ``shard_map`` along which any leaf differs from device to device."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return frozenset().union(*(axes_of(jax.typeof(leaf)) for leaf in tracers))
 

@@ -18,7 +18,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.extend import linear_util
 
-from jaxbfgs._numerics.caches import checked_once
+from jaxbfgs._numerics.caches import CheckedOnce
+from jaxbfgs._objective.host_arrays import plain
 from jaxbfgs._objective.jaxprs import CUSTOM_RULES, map_jaxprs, opened, with_parts
 
 # The parameters in which a custom rule is a Python function that JAX has yet to trace.
@@ -61,12 +62,11 @@ class Snapshot:
     """The copy of a jaxpr, whose custom rules are good for derivatives up to ``order``.
 
     Attributes:
-        originals, copies: the NumPy arrays that it held, and those that stand for them.
+        copies: those of the arrays that it held.
         calls_rules: whether a rule could not be copied, so that a derivative calls the user's code.
     """
 
     def __init__(self, jaxpr: Any, order: int) -> None:
-        self.originals: list[Any] = []
         self.copies: list[np.ndarray] = []
         self.calls_rules = False
         self._parts: list[Any] = []
@@ -86,8 +86,7 @@ class Snapshot:
                 self._parts.append(_ByIdentity(value))
                 return value
             self._parts.append((value.shape, value.dtype))
-            self.originals.append(value)
-            self.copies.append(np.array(jax.device_get(value)))
+            self.copies.append(np.array(jax.device_get(plain(value))))
             return self.copies[-1]
         self._parts.append(_describe(value))
         return value
@@ -187,8 +186,9 @@ def _is_of_jax(thing: Any) -> bool:
 def _describe(value: Any, called: bool = False) -> Any:
     """A hashable stand-in for a parameter of an equation, apart from the jaxprs in it.
 
-    A program calls a callback, and what that holds, as they are at the time. So if the value is
-    ``called``, an object that is not understood is the same as itself. Otherwise it is never so.
+    A compiled program calls a callback as it is at the time of the call. So if the value is
+    ``called``, an object that is not understood is compared by identity. Otherwise it equals
+    nothing.
     """
 
     def each(values: Any) -> tuple[Any, ...]:
@@ -233,7 +233,7 @@ def _describe(value: Any, called: bool = False) -> Any:
     return _ByIdentity(value) if called else object() if type(value) is not list else held(value)
 
 
-@checked_once
+@CheckedOnce
 def snapshots_tell_apart() -> bool:
     """Whether a change deep inside a jaxpr changes its key, and a new trace does not."""
 

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbfgs._objective.host_arrays import refresh
+from jaxbfgs._objective.host_arrays import plain
 from jaxbfgs._objective.jaxprs import evaluate_equation, jaxprs_replay
 from jaxbfgs._objective.layout import Layout
 from jaxbfgs._objective.listing import REDUCTIONS, Listing, Step
 
-# Fewer like leaves compile soon enough, and larger ones would cost more to copy than a kernel to call.
+# Leaves are stacked if at least the first number have one shape, with at most the second number of
+# entries. Fewer compile quickly anyway, and larger ones cost more to copy than stacking saves.
 _MANY, _SMALL = 32, 256
 _MOVES = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"}
 
@@ -80,7 +81,7 @@ def _like_steps(listing: Listing) -> list[list[Step]]:
 
 
 class _Values:
-    """Those of a listing. One that is a row of a stack is cut from it only when needed."""
+    """The values of a listing. One that is a row of a stack is cut from it only when needed."""
 
     def __init__(self, listing: Listing) -> None:
         self.listing, self.single = listing, dict(listing.constants)
@@ -101,8 +102,7 @@ class _Values:
             return _taken(stacks[0], rows)
         parts, dtype = list(map(self.get, numbers)), self.listing.avals[numbers[0]].dtype
         if all(isinstance(each, int | float | np.generic | np.ndarray) for each in parts):
-            refresh(parts)
-            return np.array(parts, dtype)
+            return np.array(list(map(plain, parts)), dtype)
         return jnp.stack(parts, dtype=dtype)
 
     def apply(self, steps: list[Step]) -> None:

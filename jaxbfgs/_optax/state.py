@@ -12,7 +12,7 @@ from jaxbfgs._optax.frozen import FREE, UNSEEN
 from jaxbfgs._optax.protocol import Gradient
 
 VERSION = 3  # of the state's leaves; a change to them needs a migration in `restore_state`
-_REVIEWS = "due deadline value began restarted failures pivots bound widening confirming".split()
+_REVIEWS = "due deadline value began restarted failures pivots bound gap_factor confirming".split()
 _MESSAGES = {
     Status.STATIONARY: "Stationary: a convex combination of the subgradients near params is zero, "
     "in all that are not frozen.",

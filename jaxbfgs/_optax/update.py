@@ -115,7 +115,7 @@ def _continued(task: Task, state: OptaxState, given: _Given) -> tuple[Task, Run,
     fresh = fresh._replace(tally=fresh.tally._replace(nfev=nfev))
     stored = past.into(fresh)._replace(status=jnp.where(state.done, state.status, fresh.status))
     resumed = task.solver.resume(task.context(), stored.state, point)
-    # The metric of a run that has ended is collapsed or broken, and is better forgotten.
+    # The matrix of a run that has ended is singular or broken, so such a run starts with a new one.
     fresh = fresh._replace(state=select((state.count > 0) & ~state.done, resumed, fresh.state))
     return task, select(same & ~changed, stored, fresh), roles, changed
 
@@ -126,7 +126,8 @@ def _update(task: Task, state: OptaxState, given: _Given) -> tuple[Any, OptaxSta
     layout, point, held = task.objective.layout, before.tally.best, task.objective.held
 
     def has_gained(run: Run) -> Array:
-        # The samples of a review last only for this update, so after one it aims at a real gain.
+        # Samples are not kept between updates. So after a stopping test, an update goes on until it
+        # has gained the tolerance.
         reviewed, f = run.reviews.due > 0, run.tally.best.f
         needed = jnp.where(reviewed, task.settings.tol * value_scale(f, run.scales.top - f), 0)
         return (f < point.f - needed) & (run.nit > before.nit)
@@ -136,7 +137,7 @@ def _update(task: Task, state: OptaxState, given: _Given) -> tuple[Any, OptaxSta
         return (run.status < 0) & ~has_gained(run) & (spent < _IDLE_EVALUATIONS) & ~jnp.all(held)
 
     def test(run: Run) -> Run:
-        """Few updates come here, so the matrices of the evidence are made here too."""
+        """Run the stopping test. Few updates need it, so its matrices are allocated only here."""
 
         def attend(run: Run) -> Run:
             answered = once_if(run.status == RUNNING, functools.partial(_DRIVER.answer, task), run)
@@ -164,7 +165,7 @@ def _update(task: Task, state: OptaxState, given: _Given) -> tuple[Any, OptaxSta
     tried = once_if(is_new, lambda _: task.objective.evaluate(x, move), known)
     move, (landed, g) = select(tried[0].f <= point.f, (move, tried), (jnp.zeros_like(x), start))
     run = run._replace(tally=run.tally._replace(nfev=run.tally.nfev + as_int32(is_new)))
-    # A verdict waits until the next update has shown the same coordinates to be frozen.
+    # The run does not end until the next update has shown the same coordinates to be frozen.
     running = (run.status < 0) | changed & jnp.any(held)
     return layout.unflatten(move + frozen.trial_move(layout, roles, point.x)), OptaxState(
         optax.safe_increment(state.count),

@@ -45,13 +45,13 @@ class LineSearch:
 
     @property
     def is_guided(self) -> bool:
-        """Whether it departs from the papers' rules to save evaluations, so that methods may too."""
+        """Whether it interpolates, unlike the papers' search. Methods then rescale after long steps too."""
         return False
 
     def past_rounding(self, along_kinks: bool = True) -> "LineSearch":
         """The form of the search that goes on where values no longer tell steps apart.
 
-        Without ``along_kinks`` it may fail at a kink, where the method would only creep.
+        Without ``along_kinks`` it may fail at a kink, where the method would take only tiny steps.
         """
         return self
 

@@ -14,10 +14,12 @@ from jaxbfgs._searches.base import Line, LineSearch, Previous, Search, decide
 # Enough doublings to pass the driver's threshold for an unbounded problem.
 _MAX_TRIALS = 128
 _LEAST, _MOST = 0.01, 16.0  # the factors by which a guess may change a step
-# Slopes alone fit a smooth function in a trial or two. More than this many mean a kink or noise.
+# On a smooth function, slopes alone find a step in a trial or two. More trials than this mean a
+# kink or noise.
 _TRIALS_BY_SLOPE = 4
-# If the domain ends nearer than this many halvings, the run is pressed against its edge. The search
-# then goes on and fails, as one step after another would only halve the distance.
+# If this many halvings do not bring a trial back into the domain, the iterate is at its edge. The
+# search then keeps the slope condition and fails, since each further step would only halve the
+# distance to the edge.
 _TRIALS_TO_EDGE = 8
 _VISIBLE_ROUNDINGS = 4  # by which a value must fall for that to show
 
@@ -118,7 +120,7 @@ class ApproximateWolfe(WeakWolfe):
         low, high = (search.t * end(line.slope, slope) for end in (jnp.minimum, jnp.maximum))
         rounding = eps**0.75 * jnp.where((measured < low) | (measured > high), 1 + size, size)
         hidden = (jnp.abs(measured) <= rounding) & (-search.t * line.slope <= rounding)
-        if self.along_kinks:  # a fall that shows is believed: there the slopes refuse every step
+        if self.along_kinks:  # trust a visible decrease, as on a kink the slopes reject every step
             hidden &= measured > -_VISIBLE_ROUNDINGS * eps * size
         return jnp.where(hidden, 0.5 * search.t * (line.slope + slope), measured)
 

@@ -45,8 +45,9 @@ class _State(NamedTuple):
     nit: Array
     model: Model
     normal: Array
-    # Every point seen is offered to the corral, in these units and scaled to length one. That
-    # leaves the question the same, and makes it blind to the units and to the sizes of the points.
+    # Every point seen is offered to the corral, in these units and scaled to length one. Neither
+    # scaling changes whether the hull contains zero, and they make the test independent of the
+    # units and of the sizes of the points.
     units: Array
     corral: hull.Corral
     points: Array  # the corral's points as they came
@@ -168,7 +169,7 @@ def _units(sizes: Array) -> Array:
 
 
 def _is_finite(convex_set: Any) -> Array:
-    """Whether the arrays that define a set are finite. An oracle's are its own business."""
+    """Whether the arrays that define a set are finite. The data of an oracle are not checked."""
     leaves = jax.tree.leaves(convex_set, is_leaf=lambda node: isinstance(node, sets.TracedOracle))
     flags = [is_finite(leaf) for leaf in leaves if not isinstance(leaf, sets.TracedOracle)]
     return jnp.all(jnp.asarray([True, *flags]))

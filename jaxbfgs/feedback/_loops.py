@@ -37,7 +37,7 @@ def _through(gain: np.ndarray, feedthrough: np.ndarray) -> np.ndarray:
 
 
 class Loops:
-    """Those of some plants with any controller of a structure."""
+    """The closed loops of some plants with any controller of a structure."""
 
     def __init__(self, plants: list[Plant], structure: Structure) -> None:
         self.structure, self.scales = structure, _starts.scales_of(plants, structure.order)
@@ -55,7 +55,7 @@ class Loops:
         self.bounds = Bounds(-largest, largest) if np.isfinite(largest).any() else None
 
     def starts(self, key: Array, count: int) -> np.ndarray:
-        """A row of unknowns for each."""
+        """A row of unknowns for each of ``count`` starts."""
         gains = _starts.draw(key, count, self.scales, self.structure)
         if self.structure.start is not None:
             gains[0] = _through(gains[0], self.shift)
@@ -64,7 +64,7 @@ class Loops:
         return (gains / self.scales.units)[:, self.structure.free]
 
     def gain(self, x: np.ndarray) -> np.ndarray:
-        """In the user's units."""
+        """The gain for the unknowns ``x``, in the user's units."""
         gain = _through(np.tensordot(x, self.model.basis, 1), -self.shift)
         return np.clip(gain, -self.structure.largest, self.structure.largest)
 

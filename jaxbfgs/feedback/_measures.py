@@ -79,7 +79,7 @@ def _norm(*matrices: Array) -> tuple[Array, tuple[Array, ...]]:
 
 
 def _as_matrices(**given: Any) -> list[Array]:
-    """In one floating type, of at least 32 bits."""
+    """The checked matrices, in one floating type of at least 32 bits."""
     matrices = {name: jnp.asarray(matrix) for name, matrix in given.items()}
     for name, matrix in matrices.items():
         if jnp.iscomplexobj(matrix):

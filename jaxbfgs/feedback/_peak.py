@@ -17,7 +17,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 # An eigenvalue may be a crossing if its real part is below this share of its size.
 _NEAR_AXIS = 0.01
-# The shift, over the middle of the poles. A round factor would hit an eigenvalue of simple systems.
+# The shift of the pencil, over the geometric mean of the extreme poles. A round factor would hit an
+# eigenvalue of simple systems.
 _SHIFT = 1.2837
 # The secant steps of one climb. What they leave is found by the next level.
 _CLIMB_STEPS = 12
@@ -51,7 +52,7 @@ class Response(NamedTuple):
 
     @property
     def slope(self) -> Array:
-        """Of the gain, in the frequency."""
+        """The derivative of the gain in the frequency."""
         return jnp.vdot(self.y, self.x, precision="highest").imag
 
 
@@ -69,7 +70,7 @@ def _complex(real: Array) -> Array:
 
 
 def response_at(system: System, frequency: Array) -> Response:
-    """At a finite frequency."""
+    """The response at a finite frequency."""
     A, (B, C, D) = system.A, map(_complex, system[1:])
     factors = lu_factor(lax.complex(-A, frequency * jnp.eye(len(A), dtype=A.dtype)))
     states = lu_solve(factors, B)
@@ -78,7 +79,7 @@ def response_at(system: System, frequency: Array) -> Response:
 
 
 def response_at_infinity(system: System) -> Response:
-    """That of D alone."""
+    """The response at an infinite frequency, which is that of D alone."""
     gain, u, v = _largest_singular(_complex(system.D))
     rest = jnp.zeros(len(system.A), u.dtype)
     return Response(jnp.full_like(gain, jnp.inf), gain, u, v, rest, rest)
@@ -89,12 +90,12 @@ def _choose(flag: Array, chosen: Response, other: Response) -> Response:
 
 
 def _reach(poles: Array, frequency: Array) -> Array:
-    """The distance to the nearest pole, within which the gain has no surprises."""
+    """The distance to the nearest pole, which is the scale on which the gain can change."""
     return jnp.min(jnp.hypot(poles.real, poles.imag - frequency))
 
 
 def _climb(system: System, poles: Array, start: Response) -> Response:
-    """To a local peak, by secants on the slope of ``gain^-2``, which is a line near a resonance."""
+    """Go to a local peak, by secants on the slope of ``gain^-2``, which is linear near a resonance."""
     eps = jnp.finfo(start.gain.dtype).eps
     Carry = tuple[Response, Array, Array]
 

@@ -86,7 +86,7 @@ class Plant:
             object.__setattr__(self, name, matrix)
 
     def matrices(self) -> dict[str, np.ndarray]:
-        """All nine, by name."""
+        """All nine matrices, by name."""
         return {name: getattr(self, name) for name in _AXES}
 
 
@@ -111,7 +111,7 @@ def is_from_control(system: Any) -> bool:
 
 
 def for_control(controller: Controller) -> Any:
-    """As a system of python-control, which the caller has."""
+    """The controller as a system of python-control, which is installed if the plant was one."""
     return importlib.import_module("control").ss(*controller, dt=0)
 
 

@@ -18,9 +18,10 @@ from jaxbfgs.feedback._result import DesignStatus
 _STABLE = 1e-2
 # Nearer than this share a pole is penalized. The least norm may lie on the edge of stability.
 _MARGIN = 1e-6
-# Past this multiple of their natural size, gains that are 2.7 times as large must lower the norm...
+# Gains beyond this multiple of their natural size are penalized.
 _LARGE = 100
-# ...by this share.
+# That penalty is this weight times their logarithm: 2.7 times the gain must lower the norm by
+# 0.01%.
 _GAIN_PRICE = 1e-4
 # Past this multiple they are penalized steeply, as the norm loses its digits.
 _LARGEST = 1e7
@@ -56,7 +57,7 @@ def _excess(ratio: Array) -> Array:
 
 @jax.jit  # so that it is traced once for all calls
 def _cost(x: Array, model: Model, goal: _Goal) -> tuple[Array, Array]:
-    """And the norm, unless the goal is only to stabilize."""
+    """The function to minimize, and the norm, which is infinite if the goal is only to stabilize."""
     loops = model.at(x)
     abscissa = _worst(spectral_abscissa(A) for A, *_ in loops) / model.rate
 
@@ -81,7 +82,7 @@ class _Solver(NamedTuple):
     progress: bool | None
 
     def solve(self, points: np.ndarray, goal: _Goal, parts: int, maxfev: int | None = None) -> Any:
-        """With one in so many ``parts`` of the iterations."""
+        """Minimize from each point, with the budget of iterations divided by ``parts``."""
         found = minimize_batch(
             _cost,
             points,
@@ -97,7 +98,7 @@ class _Solver(NamedTuple):
         return jax.device_get(found)
 
     def is_unstable(self, points: np.ndarray) -> np.ndarray:
-        """For each row, unless all its loops are surely stable."""
+        """For each row, whether any loop may be unstable."""
         return ~np.array([self.loops.stability(x)[0] for x in points])
 
     def norms(self, points: np.ndarray) -> np.ndarray:
@@ -110,7 +111,7 @@ class _Solver(NamedTuple):
 
 
 def _examine(solver: _Solver, x: np.ndarray, goal: _Goal) -> tuple[Any, DesignStatus]:
-    """Go on from the best point with gains that cost nothing, to see where that leads."""
+    """Go on from the best point with no penalty on the gains, to learn whether they grow without bound."""
     loops, free = solver.loops, solver.solve(x[None], goal._replace(price=0.0), 1)
     is_stable, abscissa = loops.stability(free.x[0])
     before, size = float(_size(x)), float(_size(free.x[0]))
@@ -118,7 +119,7 @@ def _examine(solver: _Solver, x: np.ndarray, goal: _Goal) -> tuple[Any, DesignSt
         return x, DesignStatus.GAINS_GROWING
     if not is_stable:
         return x, DesignStatus.UNCERTIFIED
-    if size > _LARGE and not free.success[0] and free.nit[0] > 0:  # the way out is a slow one
+    if size > _LARGE and not free.success[0] and free.nit[0] > 0:  # the gains still grow, slowly
         return free.x[0], DesignStatus.GAINS_GROWING
     # Within the margin it is the penalized norm that is stationary.
     proved = free.success[0] and abscissa < -_ALIKE * _MARGIN * loops.model.rate

@@ -18,7 +18,7 @@ _EQUILIBRATIONS = 20
 
 
 class Scales(NamedTuple):
-    """Those of a plant, which follow any change of the units of its states, signals and time."""
+    """The natural sizes for a plant, which follow any change of the units of states, signals and time."""
 
     rates: np.ndarray  # the sizes of its poles
     units: np.ndarray  # for each entry of the gain, the size at which it moves a pole about as far
@@ -43,7 +43,7 @@ def _loop_gains(plant: Plant, rate: float) -> np.ndarray:
 
 
 def scales_of(plants: list[Plant], order: int) -> Scales:
-    """For controllers of this order."""
+    """The natural sizes for controllers of this order."""
     rates = np.concatenate([np.abs(np.linalg.eigvals(plant.A)) for plant in plants])
     rates = rates[rates > _INTEGRATOR * rates.max()] if rates.any() else np.ones(1)
     rate = _geometric_mean(rates)

@@ -21,7 +21,7 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def random(cls, rng: np.random.Generator, rows: int, n: int) -> "SparseRows":
-        """With standard normal entries, and equally many in each column."""
+        """A matrix with standard normal entries, and equally many in each column."""
         check_size("n", n)
         columns = rng.permutation(np.arange(rows * _ENTRIES, dtype=np.int32) % n)
         return cls(columns.reshape(rows, _ENTRIES), rng.normal(size=(rows, _ENTRIES)))

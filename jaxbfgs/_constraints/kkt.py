@@ -13,29 +13,36 @@ from jax import Array
 
 from jaxbfgs._constraints import merit
 from jaxbfgs._constraints.problem import Problem
-from jaxbfgs._constraints.state import LEAST_VIOLATION, OBJECTIVE, Notes, Verdict, with_notes
-from jaxbfgs._constraints.subproblem import MARGIN
+from jaxbfgs._constraints.state import (
+    LEAST_VIOLATION,
+    MARGIN,
+    OBJECTIVE,
+    KKTTest,
+    Notes,
+    with_notes,
+)
 from jaxbfgs._driver import certificate
 from jaxbfgs._driver.certificate import Limits
 from jaxbfgs._driver.state import Run, Task
 from jaxbfgs._numerics import hull
-from jaxbfgs._numerics.arrays import dot, matmul, row_squares, select
+from jaxbfgs._numerics.arrays import dot, finite_sizes, matmul, row_squares, select
 
-# The roundings of slack that cost nothing: the margin at which steps aim, and as much again.
-_EXCUSED = 2 * MARGIN
-# A multiplier that is this share of its weight has no gradient from the feasible side.
-_SATURATED = 0.9
+# A slack of up to this many roundings counts as zero: twice the margin at which steps aim.
+_SLACK_ROUNDINGS = 2 * MARGIN
+# A multiplier that reaches this share of its penalty weight shows that the weight is too low.
+_WEIGHT_REACHED = 0.9
 
 
 def row_count(problem: Problem) -> int:
     """How many rows `rows` gives."""
-    return 1 + 2 * (problem.entries + problem.layout.size * (problem.box is not None))
+    return 1 + 2 * problem.rows
 
 
 def _normals(problem: Problem, notes: Notes, units: Array) -> tuple[Array, Array]:
-    """Those of the upper limits in these ``units``, and a factor for each that makes it very long.
+    """The normals of the upper limits in these ``units``, each scaled to be very long; and the factors.
 
-    `hull` scales its weights to sum one. Those of so long a row are nothing in that sum.
+    `hull` scales its weights to sum one. A very long row adds nothing to that sum, so it acts as a
+    ray of the normal cone.
     """
     normals = notes.centre.J / units[None]
     if problem.box is not None:
@@ -47,7 +54,7 @@ def _normals(problem: Problem, notes: Notes, units: Array) -> tuple[Array, Array
 
 
 def _slacks(problem: Problem, notes: Notes, x: Array) -> tuple[Array, Array]:
-    """At ``x``, to the upper limits and to the lower, of the constraints and then the bounds."""
+    """The slacks at ``x`` to the upper and to the lower limits: of the constraints, then the bounds."""
     at = notes.centre if notes.centre is not None else notes.incumbent
     change = 0 if at.J is None else jnp.where(at.has_slopes, matmul(at.J, x - at.x), 0)
     box = merit.box_of(problem, notes) or (x - jnp.inf, x + jnp.inf)
@@ -63,8 +70,10 @@ def rows(task: Task, notes: Notes, limits: Limits, units: Array) -> tuple[Array,
     rounding = jnp.concatenate([at.rounding, zero])[:count]
     rounding = jnp.concatenate([rounding, rounding])
     slack = jnp.concatenate([each[:count] for each in _slacks(problem, notes, centre.x)])
-    # Rounding that is worth more than what is near hides the answer, so it has a price too.
-    price = jnp.maximum(slack - _EXCUSED * rounding, 0) / limits.gap + rounding / limits.nearby
+    # Rounding counts toward the error too, as it hides the answer once it exceeds `Limits.nearby`.
+    price = (
+        jnp.maximum(slack - _SLACK_ROUNDINGS * rounding, 0) / limits.gap + rounding / limits.nearby
+    )
     price *= jnp.concatenate([factors, factors])
     # While the violation is minimized, the constraints that may be violated limit nothing.
     binds = jnp.concatenate([own.kept | (own.goal == OBJECTIVE), zero == 0])[:count] & (factors > 0)
@@ -91,8 +100,8 @@ def _multipliers(task: Task, run: Run) -> Array:
     return found + jnp.pad((upper - lower) * factors, (0, found.size - len(factors)))
 
 
-def judged(task: Task, run: Run) -> Run:
-    """The run with the `Verdict` of a search for a certificate that has ended.
+def with_multipliers(task: Task, run: Run) -> Run:
+    """The run with the `KKTTest` of a search for a certificate that has ended.
 
     A certificate bounds the least value from below. It counts only if a feasible point is that low.
     """
@@ -101,7 +110,7 @@ def judged(task: Task, run: Run) -> Run:
     multipliers = _multipliers(task, run)
     multipliers = jnp.where(jnp.abs(multipliers) < jnp.inf, multipliers, 0)
     sizes = jnp.abs(multipliers[:entries])
-    rounding = jnp.minimum(_EXCUSED * dot(sizes, incumbent.rounding), limits.nearby)
+    rounding = jnp.minimum(_SLACK_ROUNDINGS * dot(sizes, incumbent.rounding), limits.nearby)
     slack = 2 * limits.gap + certificate.value_rounding(limits, incumbent.g) + rounding
     covered = notes.has_feasible & (incumbent.f <= limits.centre.f + slack)
     covered &= dot(sizes, incumbent.violation) <= slack
@@ -110,23 +119,23 @@ def judged(task: Task, run: Run) -> Run:
     # of the slopes. At a solution one of the two is zero.
     slopes = limits.with_slopes(attempt.slopes).slopes
     reach = jnp.minimum(limits.scale / slopes, limits.extent)
-    J = merit.finite_sizes(run.tally.aux.J) if entries else jnp.zeros((0, reach.size), reach.dtype)
+    J = finite_sizes(run.tally.aux.J) if entries else jnp.zeros((0, reach.size), reach.dtype)
     ranges = jnp.concatenate([matmul(J, reach), reach])
     upper, lower = _slacks(problem, notes, problem.inside(limits.centre.x))
     left = jnp.where(multipliers > 0, upper, lower)
     rounded = jnp.concatenate([incumbent.tolerance, jnp.zeros_like(reach)])
     active = (left <= rounded) | (left / ranges < jnp.abs(multipliers) * ranges / limits.scale)
-    verdict = Verdict(multipliers, active & (multipliers != 0), limits.centre.f, slack)
-    # The conflict that a sum of the violations has shown stands, while the largest is lowered.
-    notes = notes._replace(
-        verdict=select(notes.merit.goal == LEAST_VIOLATION, notes.verdict, verdict)
-    )
+    tested = KKTTest(multipliers, active & (multipliers != 0), limits.centre.f, slack)
+    # While the largest violation is lowered, keep the multipliers that proved the problem
+    # infeasible.
+    notes = notes._replace(tested=select(notes.merit.goal == LEAST_VIOLATION, notes.tested, tested))
 
-    # If a weight is too low to hold its constraint, other methods need a new start, and not more digits.
-    too_low = ~run.tally.aux.holds & (sizes > _SATURATED * notes.merit.weights)
+    # If a weight is too low to enforce its constraint, a method other than SQP must start again, so
+    # the test ends here.
+    too_low = ~run.tally.aux.holds & (sizes > _WEIGHT_REACHED * notes.merit.weights)
     counts = covered | (notes.merit.goal != OBJECTIVE)
     counts |= not task.observer.linearizes and jnp.any(too_low)
-    run = run.noting(
+    run = run.with_evidence(
         attempt=attempt._replace(shortfall=jnp.where(counts, attempt.shortfall, jnp.inf))
     )
     reviews = run.reviews._replace(bound=jnp.full_like(slack, jnp.inf))
