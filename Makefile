@@ -1,24 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# Passed to the command of `demo`, `test`, `core`, `ledger`, a benchmark or `reproduce`.
+# Passed to the command of `demo`, a test target, `ledger`, a benchmark or `reproduce`.
 ARGS ?=
+# More requirements for pip, such as jax==0.10.2.
+PINS ?=
+# The folder with cov63.txt and compleib.json, which are not part of the project. It may be absent.
 JAXBFGS_DATA ?= ../shared/data
 COVARIANCE ?= $(wildcard $(JAXBFGS_DATA)/cov63.txt)
 export JAXBFGS_DATA COVARIANCE
+PYTEST = $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test core ledger lint docs bench bench-gpu check-gpu reproduce
+.PHONY: demo test slow core ledger lint docs dist bench bench-gpu check-gpu reproduce
 
 demo: $(VENV)/.base
 	$(BIN)/jaxbfgs trials nonsmooth-rosenbrock $(ARGS)
 
-# The generated tests are slow and all marked `core`, so they run there alone.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/generated $(ARGS)
+	$(PYTEST) --dist loadfile -m "not slow" $(ARGS)
+
+slow: $(VENV)/.dev
+	$(PYTEST) --dist loadfile -m "slow and not core" $(ARGS)
 
 # The core tests, compiled with the options that users get.
 core: $(VENV)/.dev
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(BIN)/python -m pytest -n 2 -m core $(ARGS)
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= $(PYTEST) -m core $(ARGS)
 
 ledger: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.ledger $(ARGS)
@@ -31,6 +37,10 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
+
+# The source archive, and a wheel that is built from it.
+dist: $(VENV)/.dev
+	$(BIN)/python -m build
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -52,9 +62,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable . $(PINS)
 	touch $@
 
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.plot $(VENV)/.gpu-compiler: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --editable '.[$*]' $(PINS)
 	touch $@

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-DATA = Path(os.environ.get("JAXBFGS_DATA", "../shared/data"))
+DATA = Path(os.environ.get("JAXBFGS_DATA", "."))
 
 
 def machine() -> str:

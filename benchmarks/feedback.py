@@ -2,8 +2,10 @@
 
 import functools
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -136,13 +138,14 @@ def peaks(names: Sequence[str], designs: int = 30, copies: int = 30) -> str:
     return table(["loops", "too low by 1e-6", "lowest", "highest"], [row])
 
 
-def _first_call(name: str) -> float:
+def _first_call(name: str, cache: str) -> float:
     """The seconds of a design in a new process, after its imports."""
     code = (
         "import sys; from benchmarks.feedback import feedback, load, timed; plant = load(sys.argv[1])[0];"
         "print(timed(lambda: feedback.design(plant, progress=False))[1])"
     )
-    return float(subprocess.check_output([sys.executable, "-c", code, name]))
+    environment = os.environ | {"JAXBFGS_CACHE": cache}
+    return float(subprocess.check_output([sys.executable, "-c", code, name], env=environment))
 
 
 def _cell(run: Callable[[], float], best: float) -> str:
@@ -151,20 +154,30 @@ def _cell(run: Callable[[], float], best: float) -> str:
 
 
 def peers(names: Sequence[str]) -> str:
-    """Each norm over the least known, as python-control judges it, and the time."""
+    """Each norm over the least known, this run's included, as python-control judges it; and the time."""
     rows = []
     for name in names:
         plant, best = load(name)
         design = functools.partial(feedback.design, plant, progress=False)
-        empty, cached = _first_call(name), _first_call(name)
+        with tempfile.TemporaryDirectory() as cache:
+            empty, cached = _first_call(name, cache), _first_call(name, cache)
         design()
         found, warm = timed(design)
+        best = min(best, norm(plant, found.gain))
         ours = f"{norm(plant, found.gain) / best:.4f}, {warm:.1f} s"
         theirs = [
             _cell(functools.partial(by_scipy, m, plant), best) for m in ("Nelder-Mead", "BFGS")
         ]
         rows.append(
-            [name, best, ours, f"{empty:.0f} s", f"{cached:.1f} s", found.status.name, *theirs]
+            [
+                name,
+                f"{best:.5g}",
+                ours,
+                f"{empty:.0f} s",
+                f"{cached:.1f} s",
+                found.status.name,
+                *theirs,
+            ]
         )
     header = [
         "plant",

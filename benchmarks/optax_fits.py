@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
+from statsmodels.datasets import engel as engel_data
+from statsmodels.datasets import stackloss
 
 import jaxbfgs
-from benchmarks.common import DATA, machine, table
+from benchmarks.common import machine, table
 from jaxbfgs import problems
 
 UPDATES = 200
@@ -34,16 +35,10 @@ def gap(optimizer: Any, problem: problems.Problem) -> float:
 def main() -> None:
     """Print the table."""
     fits = {"L1 fit, 200 x 10": problems.l1_regression()}
-    if (DATA / "stackloss.csv").is_file():
-        stack, engel = (
-            np.loadtxt(DATA / name, delimiter=",", skiprows=1)
-            for name in ("stackloss.csv", "engel.csv")
-        )
-        fits["stack loss, L1"] = problems.l1_regression(stack[:, 1:], stack[:, 0])
-        fits["stack loss, minimax"] = problems.minimax_regression(stack[:, 1:], stack[:, 0])
-        fits["Engel, median"] = problems.quantile_regression(*engel.T, 0.5)
-    else:
-        print(f"Skipping the real data: there is none in {DATA}. Set JAXBFGS_DATA to its folder.")
+    stack, engel = (each.load_pandas().data.to_numpy() for each in (stackloss, engel_data))
+    fits["stack loss, L1"] = problems.l1_regression(stack[:, 1:], stack[:, 0])
+    fits["stack loss, minimax"] = problems.minimax_regression(stack[:, 1:], stack[:, 0])
+    fits["Engel, median"] = problems.quantile_regression(*engel.T, 0.5)
     rivals = {
         "as_optax()": [jaxbfgs.as_optax()],
         "optax.lbfgs, weak Wolfe": [optax.lbfgs(linesearch=jaxbfgs.scale_by_weak_wolfe())],

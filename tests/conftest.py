@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -16,19 +17,26 @@ ROOT = Path(__file__).parent.parent
 
 @pytest.fixture
 def data():
-    """Reads a file of the public data, which are not part of the project."""
-    folder = Path(os.environ.get("JAXBFGS_DATA", ROOT.parent / "shared" / "data"))
+    """Reads public data: two tables from statsmodels, and the rest from the folder JAXBFGS_DATA."""
 
     def read(name):
-        if not (folder / name).is_file():
-            pytest.skip(f"{name} is not in {folder}; set JAXBFGS_DATA to the folder that has it")
-        if name.endswith(".json"):
-            return json.loads((folder / name).read_text())
-        csv = name.endswith(".csv")
-        return np.loadtxt(folder / name, delimiter="," if csv else None, skiprows=int(csv))
+        if name in ("engel", "stackloss"):
+            return import_module(f"statsmodels.datasets.{name}").load_pandas().data.to_numpy()
+        path = Path(os.environ.get("JAXBFGS_DATA", ""), name)
+        if not path.is_file():
+            pytest.skip(f"set JAXBFGS_DATA to a folder that has {name}")
+        return json.loads(path.read_text()) if name.endswith(".json") else np.loadtxt(path)
 
-    read.folder = folder
     return read
+
+
+@pytest.fixture
+def optimized():
+    """Compiles with XLA's optimizations, for a test that runs far longer than it compiles."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

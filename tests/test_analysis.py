@@ -48,6 +48,7 @@ def test_spaces_of_a_sharp_minimum_and_of_a_smooth_one(results):
     assert analysis.uv_spaces(results.best(), threshold=1e-4).u.shape == (2, 0)
 
 
+@pytest.mark.slow
 def test_nine_eigenvalues_meet_and_the_v_space_has_dimension_44(data):
     p = problems.eigenvalue_product(data("cov63.txt"))
     result = jaxbfgs.minimize(p.fun, p.x0, p.args, method=PAPER, tol=0)

@@ -8,22 +8,42 @@ from matplotlib import pyplot
 import jaxbfgs
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+LONG_RUNS = {"fits.md", "own-update.md"}
+SLOW_PAGES = LONG_RUNS | {"batches.md", "coming-from.md", "derivatives.md", "large.md", "trials.md"}
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run_and_their_assertions_hold(page, data, monkeypatch):
-    code = "\n".join(examples(page))
-    if "JAXBFGS_DATA" in code:
-        data("engel.csv")  # skips if it is absent
-        monkeypatch.setenv("JAXBFGS_DATA", str(data.folder))
-    assert "assert " in code
-    exec(compile(code, str(page), "exec"), {"__name__": "example"})
+def run(code, name):
+    assert "assert" in code
+    exec(compile(code, name, "exec"), {"__name__": "__main__"})
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in filter(examples, PAGES)
+    ],
+)
+def test_the_examples_run_and_their_assertions_hold(page, request):
+    if page.name in LONG_RUNS:
+        request.getfixturevalue("optimized")
+    run("\n".join(examples(page)), str(page))
+
+
+@pytest.mark.parametrize("program", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_each_whole_program_runs_and_checks_its_answer(program):
+    run(program.read_text(encoding="utf-8"), str(program))
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert f"\n## {jaxbfgs.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
+    assert f"\nversion: {jaxbfgs.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_links_lead_to_files():

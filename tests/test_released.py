@@ -1,4 +1,4 @@
-"""Programs and files from version 1 keep working. `released/` holds what that version wrote."""
+"""Programs and files from earlier versions keep working. `released/` holds what those wrote."""
 
 import enum
 import functools
@@ -32,6 +32,7 @@ def test_a_name_keeps_its_parameters_and_needs_no_new_one(name):
     parameters = {
         f"{'*' if each.kind is each.KEYWORD_ONLY else place}:{each.name}": each
         for place, each in enumerate(inspect.signature(public).parameters.values())
+        if each.kind is not each.VAR_KEYWORD
     }
     assert parameters.keys() >= set(INTERFACE[name])
     added = parameters.keys() - INTERFACE[name]
@@ -44,6 +45,14 @@ def test_pickled_results_open_whole():
     assert result.x == pytest.approx([3, 3]) and result.history.nfev.tolist() == [1, 3, 4, 5]
     assert jax.tree.map(np.copy, result).violation == 0 and result.multipliers == ()
     assert "SEPARATED" in separation.summary() and (separation.points @ separation.normal > 0).all()
+
+
+def test_a_pickled_constrained_result_and_a_design_open_whole():
+    result, found = load("results-v2.pickle")
+    assert result.success and result.feasible and result.x == pytest.approx([0.5, 0.5])
+    assert len(result.multipliers) == 1 and result.active is None and result.derivative is None
+    assert "violation" in repr(jax.tree.map(np.copy, result))
+    assert found.success and found.abscissa < 0 < found.norm and found.status.name in repr(found)
 
 
 def test_other_pickled_objects_open_and_work():

@@ -63,6 +63,7 @@ def test_a_constraint_with_its_jacobian_is_never_traced():
     np.testing.assert_allclose(found.x, [1, 5], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_answer_has_the_curvature_of_such_a_constraint():
     disc = {"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x}
 

@@ -28,6 +28,7 @@ def test_a_misspelt_or_misplaced_option_is_refused_by_name():
         jaxbfgs.random_trials(jax.random.key(0), jnp.sum, 2, callback=print)
 
 
+@pytest.mark.slow
 def test_a_type_checker_sees_the_options(tmp_path):
     code = "import jaxbfgs\njaxbfgs.minimize(abs, 1.0, maxiter=3, has_aux='no', maxitr=3)\n"
     (tmp_path / "mypy.ini").write_text(

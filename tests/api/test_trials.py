@@ -87,6 +87,7 @@ def wells(p, centre):
     return jnp.abs(p["a"] ** 2 - centre[0] ** 2) + jnp.abs(p["b"] - p["a"] * centre[1])
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("engine", ["auto", "sequence"])
 def test_a_trial_runs_alone_with_the_same_bits_and_its_inputs_can_be_had(engine):
@@ -127,6 +128,7 @@ def test_one_start_serves_all_data_sets(results):
         minimize_batch(jnp.sum, np.zeros(3), shared_x0=True)
 
 
+@pytest.mark.slow
 def test_where_both_readings_work_x0_has_a_start_for_each_trial():
     def shape(**options):
         def run(centres):
@@ -164,6 +166,7 @@ def test_a_warm_start_from_a_kink_solves_other_data_and_needs_no_usable_matrix(r
     chex.assert_trees_all_equal(fits(warm_start=spoiled).nfev, results.nfev)
 
 
+@pytest.mark.slow
 def test_short_warm_runs_in_a_scan_add_up_to_a_whole_one(results):
     def more(carry, _):
         return minimize(absolute, args=(YS[0],), warm_start=carry, maxiter=10), carry.fun
@@ -206,6 +209,7 @@ def test_groups_get_the_fits_of_linear_programs_and_bad_ones_a_status(compilatio
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_constraint_sees_its_group_and_the_answer_has_a_derivative():
     groups = Ragged([[1.0, 2.0, 9.0], [], [4.0, 5.0, 6.0, 8.0, 9.0]])
     above = jaxbfgs.Constraint(lambda m, y: m - y.mean(), lower=0)

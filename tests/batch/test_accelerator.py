@@ -58,6 +58,7 @@ def is_copied(function):
     return any(shape >= {LANES, ROWS, COLUMNS} for shape in shapes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PATHS)
 def test_no_shared_array_gains_a_lane_axis(path):
     assert not is_copied(PATHS[path])
@@ -92,6 +93,7 @@ def test_rewritten_branches_compute_the_same_and_call_nothing_that_is_not_taken(
     jax.tree.map(np.testing.assert_allclose, found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "conditions", "passes"),
     [("tilted norm, n=8", 73, 279), ("three kinks in a bowl, n=8", 512, 657)],
@@ -115,6 +117,7 @@ def test_the_counts_are_those_of_a_known_program():
     assert (value, counts.conditions, counts.passes) == (40, 6 + 5, 5 + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 def test_the_iterations_of_one_run_seldom_wait_for_the_host(method):
     def solve(x0):
@@ -169,6 +172,7 @@ def test_the_default_device_decides_over_the_backend():
                 assert on_cpu()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("products", [None, "tensorfloat32"])
 def test_short_products_lead_to_no_false_success(products):
     gaps, success = costs.raw_fits(raw_data.FLOAT32, 100, products)

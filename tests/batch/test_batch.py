@@ -26,7 +26,7 @@ def same_bits(a, b):
 
 @pytest.mark.core
 def test_stack_loss_from_ten_thousand_starts(data):
-    table = data("stackloss.csv")
+    table = data("stackloss")
     p = problems.l1_regression(table[:, 1:], table[:, 0])
     results = random_trials(KEY, p.fun, 4, args=p.args)
     assert results.success.shape == (10_000,) and results.success.all() and results.hess_inv is None
@@ -37,7 +37,7 @@ def test_stack_loss_from_ten_thousand_starts(data):
 
 
 def test_engel_quantiles_in_one_call(data):
-    income, food = data("engel.csv").T
+    income, food = data("engel").T
     taus, p = np.arange(1, 100) / 100, problems.quantile_regression(income, food)
     results = minimize_batch(p.fun, np.zeros((99, 2)), (*p.args[:2], taus), in_axes=(None, None, 0))
     assert results.success.all()
@@ -48,6 +48,7 @@ def test_engel_quantiles_in_one_call(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["sequence", "pool"])
 def test_a_trial_depends_on_neither_cores_nor_batch_size(engine, monkeypatch, compilations):
     whole = jax.device_get(random_trials(KEY, kinked, 2, 1500, engine=engine))
@@ -155,6 +156,7 @@ def test_a_mesh_under_jit_with_a_sweep():
     np.testing.assert_allclose(jax.jit(solve)(centres), [0.5, 1, 2], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("size", [2, 48, 200])
 def test_the_default_solver_fits_one_kernel(size):
@@ -170,6 +172,7 @@ def test_accelerators_get_a_pool_that_fits_a_third_of_their_memory(monkeypatch):
     assert [choice.pool_width("auto", size) for size in (100, 2**20, 2**33)] == [2**15, 1365, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*METHODS, "separation"])
 def test_lock_step_lowers_for_cuda_in_full_precision(name):
     def solve(x):

@@ -154,6 +154,7 @@ print(hashlib.sha256(b"".join(map(bytes, jax.tree.leaves(results)))).hexdigest()
 """
 
 
+@pytest.mark.slow
 def test_processes_that_share_a_cache_get_the_bits_of_one_that_has_none(python, tmp_path):
     def outcomes(*caches):
         processes = [python("-c", BATCH, JAXBFGS_CACHE=str(c), quick=True) for c in caches]
@@ -177,6 +178,7 @@ assert disk.stored("twice", lambda: jax.jit(lambda x: 2 * x).lower(x).compile())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("then", ["kept", "unset"])
 def test_what_came_from_jaxs_own_cache_is_not_written(python, tmp_path, then):
     for ours in ("off", tmp_path / "ours"):
@@ -185,6 +187,7 @@ def test_what_came_from_jaxs_own_cache_is_not_written(python, tmp_path, then):
     assert any((tmp_path / "jax").iterdir()) and not (tmp_path / "ours").exists()
 
 
+@pytest.mark.slow
 def test_an_objective_is_kept_on_request_and_never_taken_for_another(folder, compilations):
     def stages_compiled(shift, answer):
         jax.clear_caches()

@@ -53,6 +53,7 @@ def test_one_endless_trial_holds_up_no_other_and_keeps_its_best_point(monkeypatc
     assert last.fun == pytest.approx(bowl(last.x, 1e10)) and last.fun < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["stages", "one kernel", "accelerator"])
 def test_trials_that_were_not_begun_keep_their_starts_and_can_go_on(place, monkeypatch):
     seen, inputs, key = [], chunks._Chunks.inputs, jax.random.key(0)

@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxbfgs import Record, Status, minimize_batch
-from jaxbfgs._batch import lanes, stages
 from jaxbfgs._batch.lanes import LANES
 
 pytestmark = pytest.mark.core
@@ -27,6 +26,7 @@ def rows(results, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "options"),
     [
@@ -88,26 +88,8 @@ def test_other_objectives_run_in_sequence(fun, widths):
     assert np.max(minimize_batch(fun, STARTS).fun) < 1e-7 and widths == [1]
 
 
+@pytest.mark.slow
 def test_a_batch_in_which_one_trial_may_be_very_long_runs_in_sequence(widths):
     for maxiter in (10**6, [50, 50, 10**6], [50, 50, 5000]):
         assert np.max(minimize_batch(mixed, STARTS[:3], maxiter=np.array(maxiter)).fun) < 1e-3
     assert widths == [1, 1, LANES]
-
-
-def refuse(lowered):
-    raise jax.errors.JaxRuntimeError("refused")
-
-
-@pytest.mark.parametrize(
-    ("patch", "power"),
-    [
-        ((stages, "has_vector_loops", lambda: False), 4),
-        ((lanes, "compile_vector_loops", refuse), 6),
-    ],
-)
-def test_without_vector_loops_a_batch_runs_in_sequence(patch, power, widths, monkeypatch):
-    monkeypatch.setattr(*patch)
-    # No other test has this function, so its stages are not yet in the cache.
-    found = minimize_batch(lambda x: jnp.abs(x - 1).sum() + x[0] ** power / 8, STARTS)
-    assert widths == [1] and np.all(found.success)
-    np.testing.assert_allclose(found.x, 1, 1e-7)

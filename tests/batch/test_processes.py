@@ -37,6 +37,7 @@ def finished(process):
     return out
 
 
+@pytest.mark.slow
 def test_devices_and_processes_give_the_answers_of_one_device(python, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -73,6 +74,7 @@ print(hashlib.sha256(jax.device_get(results.x).tobytes()).hexdigest())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot pin a process here")
 def test_default_settings_give_the_same_bits_on_one_core_and_on_all(python):
     one, every = map(finished, [python("-c", PINNED, cores) for cores in (1, 1024)])
@@ -97,6 +99,7 @@ else:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("kind", ["batch", "one run"])
 def test_ctrl_c_ends_a_run_of_hours(kind, python):
@@ -123,6 +126,7 @@ print(np.hstack(found).round(3).tolist())
 """
 
 
+@pytest.mark.slow
 def test_jit_around_a_call_that_closes_over_its_data(python):
     assert finished(python("-c", CLOSED_OVER)) == f"{[630.0] * 5}\n"
 
@@ -155,6 +159,7 @@ print(np.abs(np.append(one.x, many.x) - 1 / 3).max() <= 1e-12)
 """
 
 
+@pytest.mark.slow
 def test_data_on_other_devices_and_settings_as_contexts(python):
     assert finished(python("-c", PLACED, quick=True, JAX_NUM_CPU_DEVICES="2")) == "True\n"
 

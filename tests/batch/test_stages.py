@@ -40,6 +40,7 @@ def built(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "evaluating"), [("sequence", [Phase.SEARCH]), ("auto", [Phase.SEARCH, Phase.CHECK])]
 )
@@ -54,6 +55,7 @@ def test_a_stage_is_compiled_when_first_needed_and_serves_every_function(built, 
     assert [each[0] for each in built] == evaluating
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "shor"])
 def test_a_compiled_solver_holds_the_objective_once(method):
     def solve(x0):

@@ -33,8 +33,17 @@ def test_a_users_function_is_summarized_saved_and_drawn(tmp_path, capsys):
     )
 
 
-@pytest.mark.parametrize("name", ["trials-v1.npz", "trials-v1.csv"])
-def test_saved_files_keep_the_format_of_version_1(name, tmp_path):
+@pytest.mark.parametrize("suffix", ["npz", "csv"])
+@pytest.mark.parametrize(
+    ("version", "problem", "least"),
+    [
+        (1, "chained-lq -n 3", -(8**0.5)),
+        pytest.param(2, "hs71", 17.0140173, marks=pytest.mark.slow),
+    ],
+)
+def test_saved_files_keep_their_released_formats(version, problem, least, suffix, tmp_path):
+    name = f"trials-v{version}.{suffix}"
+
     def read(path):
         if path.suffix == ".csv":
             table = np.genfromtxt(path, None, delimiter=",", names=True, encoding="utf-8")
@@ -43,14 +52,14 @@ def test_saved_files_keep_the_format_of_version_1(name, tmp_path):
             return dict(saved)
 
     (tmp_path / name).write_text("old")
-    main([*"trials chained-lq -n 3 --trials 5 --force --save".split(), str(tmp_path / name)])
+    main([*f"trials {problem} --trials 5 --force --save".split(), str(tmp_path / name)])
     new, old = read(tmp_path / name), read(Path(__file__).parents[1] / "released" / name)
     assert [(k, a.shape, a.dtype) for k, a in new.items()] == [
         (k, a.shape, a.dtype) for k, a in old.items()
     ]
     for field in ("format_version", "status", "success"):
         np.testing.assert_array_equal(new[field], old[field])
-    np.testing.assert_allclose(new["fun"], -2 * 2**0.5)
+    np.testing.assert_allclose(new["fun"], least)
 
 
 @pytest.mark.parametrize(
@@ -89,6 +98,7 @@ def test_mistakes_end_with_a_message_and_lose_nothing(
     assert (tmp_path / "kept.csv").read_text() == "kept"
 
 
+@pytest.mark.slow
 def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off(python, tmp_path):
     (tmp_path / "file").touch()
 
@@ -104,6 +114,7 @@ def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off(python, tmp_pat
     assert kept and run(tmp_path / "on") == kept
 
 
+@pytest.mark.slow
 def test_bounds_and_constraints_are_obeyed_and_saved_as_version_2(tmp_path, capsys):
     source = tmp_path / "model.py"
     source.write_text("def f(x):\n    return x.sum()\ndef g(x):\n    return x @ x\n")

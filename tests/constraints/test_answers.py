@@ -212,6 +212,7 @@ def test_pytrees_fixed_unknowns_and_narrow_leaves():
     np.testing.assert_allclose([*result.x["free"], matrix[0, 0], complex_], 3, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hs13", "hs106", "cvar-limit", "nearest-semidefinite"])
 def test_hard_problems_of_the_collection(name):
     p = problems.get(name)

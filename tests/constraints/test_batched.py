@@ -23,6 +23,7 @@ def on_simplex(centre, budget):
     return np.maximum(centre - threshold[:, None], 0), 2 * threshold
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize(
     ("dtype", "options", "atol"),
@@ -63,6 +64,7 @@ def test_limits_that_differ_by_trial(dtype, options, atol, strict):
     assert (again.violation == violation).all() and len(again.multipliers) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_traced_limits_under_jit_and_vmap():
     @jax.jit
@@ -92,10 +94,7 @@ def test_random_trials_with_bounds_for_each():
 def test_a_kinked_constraint_has_its_multiplier_in_every_trial():
     """It comes from the stored samples, which a stage must load to combine them."""
     rng = np.random.default_rng(0)
-    centre, budget = (
-        rng.normal(size=(40, 24)).astype("float32"),
-        rng.uniform(2, 10, 40).astype("float32"),
-    )
+    centre, budget = rng.normal(size=(40, 24)), rng.uniform(2, 10, 40)
     ball = Constraint(lambda x, centre, budget: jnp.abs(x).sum() - budget, upper=0)
     results = jaxbfgs.minimize_batch(
         distance, 0 * centre, (centre, budget), in_axes=0, constraints=[ball]

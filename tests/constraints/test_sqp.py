@@ -178,6 +178,7 @@ def test_constraints_that_conflict_at_their_kinks_end_infeasible():
     assert result.status == Status.INFEASIBLE and result.violation == pytest.approx(least / 2, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("junk", [np.nan, 7.0])
 def test_a_trial_reads_nothing_that_its_slot_held_before(junk, monkeypatch):
     centres, init = np.random.default_rng(0).normal(size=(40, 3)), scheduler.Scheduler.__init__

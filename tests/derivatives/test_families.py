@@ -24,6 +24,7 @@ IN_FLOAT32 = [
 ]
 CASES = [(name, "float64") for name in sorted(set(ALL) - set(COVERED.split()))]
 CASES += [(name, "float32") for name in IN_FLOAT32]
+CASES = [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] != "lasso")) for case in CASES]
 
 
 def errors(family, count, digits, dtype="float64"):
@@ -47,7 +48,7 @@ def test_both_derivatives_are_within_1e_4_in_any_units(name, dtype):
 
 
 def test_an_l1_fit_of_raw_data_moves_with_the_rows_that_it_passes_through(data):
-    table = data("stackloss.csv")
+    table = data("stackloss")
     fit = {"A": np.c_[np.ones(21), table[:, 1:]], "b": table[:, 0]}
     change = {"A": np.zeros((21, 4)), "b": np.cos(np.arange(21))}
 

@@ -23,6 +23,7 @@ def softmax(s, temperature):
     ).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [0.08, 0.05, 0.02, 0.005])
 def test_every_entry_of_a_cold_softmax_is_right_on_its_own_scale(temperature):
     p = np.exp((SCORES - 1) / temperature)
@@ -57,6 +58,7 @@ def test_a_limit_that_is_only_near_is_inactive(total, slope):
     np.testing.assert_allclose(found[:, 0], [slope, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_limits_that_coincide_move_by_their_mean():
     def solution(t):
         twins = Constraint(lambda x: jnp.stack([x[1], 3 * x[1] - 2 * t[3]]), upper=t[2:])
@@ -70,6 +72,7 @@ def test_limits_that_coincide_move_by_their_mean():
     np.testing.assert_allclose(jax.jacrev(solution)(np.ones(4)), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bound_with_no_multiplier_gives_the_derivative_of_one_side():
     def solution(a):
         return minimize(lambda x: jnp.sum((x - a) ** 2), np.ones(3), bounds=Bounds(0)).x
@@ -99,6 +102,7 @@ def test_the_reason_is_told_with_or_without_a_derivative(total, options, reason,
     assert np.isfinite(slopes).all() == (reason == Derivative.EXISTS)
 
 
+@pytest.mark.slow
 def test_each_trial_has_its_own_reason():
     def fun(x, rows):
         return jnp.abs(x - rows[0]) * rows[1] + (x - 1) ** 4 * rows[2]

@@ -37,6 +37,7 @@ def square(v):
 square.defvjp(lambda v: (v**2, v), lambda v, g: (2 * v * g,))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_pytrees_closures_a_custom_rule_and_aux_in_both_modes():
     def solve(p):
@@ -62,6 +63,7 @@ def test_the_start_and_the_options_have_no_effect_and_cost_no_examination(compil
     assert not any("tangents" in name for name in seen)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_failed_trial_of_a_jitted_batch_spoils_no_other(strict):
     def solve(rows, w):
@@ -73,6 +75,7 @@ def test_a_failed_trial_of_a_jitted_batch_spoils_no_other(strict):
     close(in_w, IN_W)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("engine", ["vmap", "pool"])
 def test_float32_is_examined_in_double_precision_under_any_transformation(engine, strict):
@@ -93,6 +96,7 @@ def test_float32_is_examined_in_double_precision_under_any_transformation(engine
     close(found, [[0, 0, 1, 0, 0], [0, 0, 1, 0, 0]])
 
 
+@pytest.mark.slow
 def test_a_float32_derivative_is_linear_in_each_tangent():
     def change(in_a):
         def solve(a, w):
@@ -117,6 +121,7 @@ def test_a_callback_in_float32_keeps_its_type():
     assert slope == pytest.approx(1 / 4, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_gradient_goes_through_vmap_and_vmap_through_a_gradient():
     def solve(a, w):
         return minimize(shrink, np.ones(2), (a, w)).x
@@ -125,6 +130,7 @@ def test_a_gradient_goes_through_vmap_and_vmap_through_a_gradient():
     close(jax.vmap(jax.jacrev(solve, 1), (0, None))(ROWS, 1.0), IN_W)
 
 
+@pytest.mark.slow
 def test_drawn_data_in_a_pool_and_in_blocks(monkeypatch):
     monkeypatch.setattr(tangents, "BLOCK_BYTES", 1)
 
@@ -141,6 +147,7 @@ def test_drawn_data_in_a_pool_and_in_blocks(monkeypatch):
     close(slope, np.sum(x + 1))  # the value is the sum of a - 1/2
 
 
+@pytest.mark.slow
 def test_limits_of_bounds_and_constraints_have_derivatives():
     def solve(t):  # x = (upper, total - upper) on the edge of an L1 ball
         ball = Constraint(lambda x: jnp.abs(x).sum(), upper=t[1])
@@ -180,6 +187,7 @@ def test_a_solver_without_a_derivative_says_so_under_jit_too():
         jax.eval_shape(jax.grad(jax.jit(normal)), ROWS[:2])
 
 
+@pytest.mark.slow
 def test_an_equality_binds_even_with_a_multiplier_of_zero():
     family = FAMILIES["simplex_projection"](4)
     data = {"a": np.array([0.1, 0.2, 0.3, 0.4]), "total": np.float64(1)}

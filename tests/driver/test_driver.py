@@ -81,6 +81,7 @@ def test_a_minimum_on_the_edge_of_the_domain_is_not_called_stationary():
     assert result.status == Status.STALLED and result.x == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_closures_over_traced_values_and_static_arguments():
     def fun(x, kind, squared):
         return {"abs": jnp.abs}[kind](x) ** (2 if squared else 1)

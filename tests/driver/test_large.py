@@ -32,6 +32,7 @@ def test_bfgs_proves_a_lasso_in_few_pivots(monkeypatch):
     assert 0 < pivots[0] < 3 * 150
 
 
+@pytest.mark.slow
 def test_the_limited_hybrid_crosses_kinks_in_any_units_where_lbfgs_jams():
     p = problems.lasso(400)
     units = 10 ** np.random.default_rng(0).uniform(-3, 3, 400)

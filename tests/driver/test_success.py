@@ -112,6 +112,7 @@ def test_a_steep_penalty_does_not_hide_the_slope_along_it(weight):
     assert result.fun == pytest.approx(2, rel=1e-8) or (not result.success and weight > 1e10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [3, 0, 1e6])
 def test_a_likelihood_without_a_maximum(value):
     assert not solve("likelihood", value, x0=(0, 1, 0)).success
@@ -196,6 +197,7 @@ def test_raw_fits_match_independent_solvers(precision, convex, seed):
     assert solved.mean() >= 0.98 and success[solved].mean() >= 0.95
 
 
+@pytest.mark.slow
 def test_lbfgs_withholds_success_where_it_cannot_afford_the_proof():
     size, rng = 1000, np.random.default_rng(0)  # it keeps 131 gradients, and a proof may need 1,001
     Z, y = rng.normal(size=(1500, size)), rng.normal(size=1500)

@@ -28,6 +28,7 @@ def valleys(count, dtype):
     return x0, (*args, np.arange(count) % len(WALLS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_random_valleys(dtype):
     results = minimize_batch(valley, *valleys(200, dtype), in_axes=0)

@@ -26,6 +26,7 @@ def first_order(a, b=1.0, effort=1.0):
     return Plant(A=a, B1=1, B2=b, C1=[[1], [0]], C2=1, D12=[[0], [effort]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_least_known_norm_is_met_in_mixed_units(name, data):
     matrices = data("compleib.json")[name]
@@ -71,6 +72,7 @@ def test_full_order_meets_hinfsyn_with_a_feedthrough(monkeypatch):
     assert found.norm == pytest.approx(control.hinfsyn(plant, 1, 1)[2], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_each_ending_on_a_plant_of_first_order():
     with jax.enable_x64(False):
@@ -98,6 +100,7 @@ def test_each_ending_on_a_plant_of_first_order():
     assert cut.status == DesignStatus.UNCERTIFIED and cut.gain == pytest.approx(-3)
 
 
+@pytest.mark.slow
 def test_one_controller_for_two_plants_with_zeros_and_bounds():
     def plant(a, feedthrough):
         errors = {"C1": np.eye(4, 2), "D12": np.eye(4, 2, -2), "D22": feedthrough * np.eye(2)}

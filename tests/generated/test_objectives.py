@@ -21,7 +21,7 @@ from jaxbfgs._api.task import build_job
 from jaxbfgs._objective.layout import leaves_and_layout
 from tests.generated.random_objectives import TERMS, WIDTH, draw
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.slow]
 
 EXAMPLES = int(os.environ.get("JAXBFGS_EXAMPLES", "0"))
 # A run of one evaluation shows the first, and a longer one an evaluation from inside its loop.

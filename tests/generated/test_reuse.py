@@ -15,7 +15,7 @@ from jax import lax
 
 import jaxbfgs
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.slow]
 
 EXAMPLES = int(os.environ.get("JAXBFGS_EXAMPLES", "0"))
 

@@ -15,7 +15,7 @@ from jaxbfgs._batch.lanes import LANES
 from jaxbfgs._batch.vector_loop import compile_vector_loops, vector_loop
 from tests.generated.test_objectives import BUDGETS, EXAMPLES, check, seen
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.slow]
 AWKWARD = [0.0, -0.0, np.inf, -np.inf, np.nan, 1.0, -1.0, 0.5, -3.7, 1e-30, 1e30, 88.0, -700.0]
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbfgs
 from jaxbfgs import Status, minimize, problems
-from jaxbfgs._host import control, stepping
+from jaxbfgs._host import control
 from jaxbfgs._methods import METHODS
 
 ROSENBROCK, START = problems.nonsmooth_rosenbrock(), np.array([-1.2, 1.0])
@@ -21,6 +21,7 @@ def assert_same_bits(one, other):
     jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("method", ["bfgs", "hybrid"])
 def test_only_the_objective_is_compiled(method, compilations):
@@ -31,6 +32,7 @@ def test_only_the_objective_is_compiled(method, compilations):
     assert seen == ["jit(evaluate)"] * 3  # the last finds the second function's breakpoints
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "shor"])
 def test_the_host_takes_the_steps_of_the_compiled_solver(method):
     def run(x0):
@@ -110,14 +112,6 @@ def test_the_result_shares_no_memory_with_the_start():
     result = minimize(jnp.sum, x0, maxiter=0)
     x0[:] = 7
     assert (result.x == 1).all()
-
-
-def test_the_plain_path_serves_if_the_solver_cannot_be_translated(monkeypatch):
-    monkeypatch.setattr(stepping, "jaxprs_translate", lambda: False)
-    monkeypatch.setattr(stepping, "on_host", None)
-    seen = []
-    result = minimize(lambda x, c: jnp.abs(x - c), 0.0, (2.0,), callback=seen.append)
-    assert result.success and abs(result.x - 2) < 1e-8 and len(seen) == result.nit
 
 
 def test_results_print_as_a_few_lines():

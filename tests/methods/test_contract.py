@@ -15,6 +15,7 @@ ALL = {
     "own": jaxbfgs.QuasiNewton(jaxbfgs.updates.bfgs_inverse),
     "exact": jaxbfgs.BFGS(line_search=jaxbfgs.ExactSearch()),
 }
+MAIN = "bfgs", "lbfgs", "shor"
 # How many of the two trials in raw units, smooth and kinked, a method must solve in 500 iterations.
 SOLVED_IN_RAW_UNITS = {"steepest-descent": 0, "newton": 1, "bundle": 1}
 
@@ -26,7 +27,9 @@ def fun(p, centre, kink, offset=0.0):
     return jnp.sum(jnp.arange(1, 4, dtype=away.dtype) * away**2) + kink * jnp.abs(away).max(), away
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in MAIN)) for name in ALL]
+)
 def test_contract(name, strict):
     """One compilation: float32 pytrees under jit and vmap, with budgets, NaN and raw units."""
     centre = np.array([1, 2, 3, 1, 1, np.nan, 1, 1], np.float32)
@@ -59,6 +62,7 @@ def test_contract(name, strict):
     np.testing.assert_allclose(found.aux[:5, 2], found.x["b"][:5] - centre[:5], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs", "gradient-sampling"])
 def test_lock_step_solves_what_the_sequence_does(name):
     centres, x0 = np.linspace(-2, 2, 70), {"w": np.zeros((70, 2)), "b": np.ones(70)}

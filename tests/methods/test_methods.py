@@ -97,6 +97,7 @@ def test_newton_is_repelled_by_a_saddle():
     np.testing.assert_allclose(found.x, [0, 1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_newton_leaves_a_kink_along_which_it_would_creep():
     """Its search must fail there, so that the probes descend. Creeping, no start arrives."""
     p = problems.get("chained-cb3-2", 10)
@@ -123,7 +124,7 @@ def test_a_large_smooth_problem_is_not_restarted_while_its_gradient_falls():
 
 
 def test_a_first_matrix_far_too_small_is_enlarged(data):
-    table = data("stackloss.csv")
+    table = data("stackloss")
     p, starts = problems.l1_regression(table[:, 1:], table[:, 0]), np.zeros((3, 4))
     matrices = np.array([1e-8, 1e-4, 1])[:, None, None] * np.eye(4)
     found = jaxbfgs.minimize_batch(p.fun, starts, p.args, hess_inv0=matrices)
@@ -184,6 +185,7 @@ def epigraph(residuals, x0):
     return np.abs(residuals(z[:-1])).max()
 
 
+@pytest.mark.slow
 def test_hybrid_on_minimax_fits_and_past_a_crawl_of_bfgs():
     t, u = np.linspace(-1, 1, 21), np.linspace(1, 10, 41)
     fits = [

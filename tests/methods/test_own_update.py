@@ -61,6 +61,7 @@ def test_an_update_is_read_anew_and_new_numbers_do_not_recompile(compilations):
     assert not seen and np.diag(found.hess_inv[0]).tolist() == [0.25, 0.75, 0.25]
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_each_trial_has_its_own_parameter():
     def update(H, s, y, mix):

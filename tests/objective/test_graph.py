@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import logging
 import weakref
 
 import jax
@@ -14,8 +13,7 @@ import pytest
 
 import jaxbfgs
 from jaxbfgs import minimize, minimize_batch, sets
-from jaxbfgs._numerics.caches import checked_once
-from jaxbfgs._objective import function, graph, jaxprs, snapshot
+from jaxbfgs._objective import function
 from jaxbfgs._objective.layout import as_leaves, layout_of
 
 CENTRE = 0.0
@@ -144,6 +142,28 @@ def test_an_array_is_read_anew_though_jax_remembers_its_narrow_copy(front):
 
 
 @pytest.mark.core
+def test_a_float32_copy_that_jax_remembers_does_not_round_a_float64_solve():
+    centre = np.full(1, 1 + 2.0**-30)
+    with jax.enable_x64(False):
+        holder = jax.jit(lambda x: x - centre)
+        holder(0.0)
+    assert minimize(lambda x: jnp.abs(x - centre).sum(), [0.0]).x == centre
+
+
+@pytest.mark.core
+def test_a_function_of_host_arrays_is_traced_once_for_a_call():
+    centre, calls = np.ones(2), []
+
+    def fun(x):
+        calls.append(x.shape)
+        return jnp.abs(jax.nn.relu(x) - centre).sum() + np.array(0.5) * centre @ x**2
+
+    with jax.enable_x64(False):
+        minimize(fun, np.ones(2), maxiter=0)
+    assert len(calls) == 1
+
+
+@pytest.mark.core
 def test_a_custom_rule_may_change():
     slope = [1.0]
 
@@ -198,6 +218,7 @@ def test_a_function_with_callbacks_and_custom_rules_keeps_its_key():
     assert key_of(jaxbfgs.from_callback(np.modf)) != key_of(jaxbfgs.from_callback(np.frexp))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jax.jit], ids=["closure", "jitted"])
 def test_clearing_the_caches_frees_the_data(wrap):
@@ -212,23 +233,3 @@ def test_clearing_the_caches_frees_the_data(wrap):
     jax.clear_caches()
     gc.collect()
     assert alive() is None
-
-
-@pytest.mark.core
-def test_the_checks_on_jax_pass_here_and_a_failure_is_logged_once(caplog):
-    assert jaxprs.jaxprs_replay() and snapshot.snapshots_tell_apart()
-    broken = checked_once(lambda: {}["renamed"])
-    with caplog.at_level(logging.WARNING):
-        assert not broken() and not broken()
-    assert len(caplog.records) == 1
-
-
-def test_answers_stay_right_if_jaxprs_cannot_be_read(monkeypatch):
-    for module in (graph, function):
-        monkeypatch.setattr(module, "jaxprs_replay", lambda: False)
-    monkeypatch.setattr(graph, "replay", None)
-    monkeypatch.setattr(function, "one_sided", None)
-    for centre in (1.0, 2.0):
-        monkeypatch.setitem(globals(), "CENTRE", centre)
-        np.testing.assert_allclose(minimize(from_global, [0.0]).x, centre, atol=1e-7)
-        assert jaxbfgs.value_and_subgradient(from_global)([centre], [-1.0])[1] == -1

@@ -142,6 +142,7 @@ ENDS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.sampled_from(STEPS), max_size=4),

@@ -28,6 +28,7 @@ def model(tree, shift):
     return total, units[3]["scale"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["autodiff", "direction"])
 def test_value_gradient_and_aux_are_those_of_plain_jax(ties):
     found = jaxbfgs.value_and_subgradient(model, has_aux=True, ties=ties)(TREE, TREE, 0.5)

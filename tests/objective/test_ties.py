@@ -103,6 +103,7 @@ def convex(layer):
     return lambda x, A, w: jnp.maximum(w @ layer(A @ x), x[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [convex(layer) for layer in CONVEX])
 @settings(max_examples=30)
 @given(seeds)

@@ -68,6 +68,7 @@ RECIPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 @pytest.mark.parametrize("make", [optax.lbfgs, as_optax])
 def test_a_recipe_reaches_its_minimum(make, name):
@@ -109,6 +110,7 @@ def test_the_state_says_how_the_run_stands():
     assert state.message.startswith("Stationary") and state.nfev == len(calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [optax.tree.conj, None], ids=["conjugated", "as JAX gives it"])
 def test_complex_parameters(change):
     def loss(p):

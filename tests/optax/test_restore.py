@@ -1,4 +1,4 @@
-"""Saved states open in this release. states-v1.json holds some that version 1 wrote."""
+"""Saved states open in this release. `released/` holds some that earlier versions wrote."""
 
 import functools
 import json
@@ -13,8 +13,8 @@ import pytest
 import jaxbfgs
 from jaxbfgs import Status, as_optax, restore_state
 
-SAVED = json.loads((Path(__file__).parents[1] / "released" / "states-v1.json").read_text())
-RELEASED = Path(__file__).parents[3] / "shared" / "released"
+RELEASED = Path(__file__).parents[1] / "released"
+SAVED = json.loads((RELEASED / "states-v1.json").read_text())
 OPTIMIZERS = {
     **{name: as_optax(name) for name in list(SAVED)[:9]},
     "exact": as_optax(jaxbfgs.BFGS(line_search=jaxbfgs.ExactSearch())),
@@ -58,8 +58,6 @@ def opened(name, saved):
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs", "shor", "pieces"])
 def test_the_released_states_go_on_as_they_would_have(name, version):
-    if not RELEASED.is_dir():
-        pytest.skip(f"the released samples are not in {RELEASED}")
     saved = dict(np.load(RELEASED / f"optax-{name}-v{version}.npz"))
     saved["leaves"] = [saved[f"leaf{index}"] for index in range(saved["leaves"])]
     losses, state = train(name, *opened(name, saved))
@@ -69,7 +67,7 @@ def test_the_released_states_go_on_as_they_would_have(name, version):
 
 def test_a_state_of_version_2_fits_the_tree_of_this_one():
     """So a checkpoint that a library rebuilds from `init` goes on too."""
-    saved = json.loads((Path(__file__).parents[1] / "released" / "state-v2.json").read_text())
+    saved = json.loads((RELEASED / "state-v2.json").read_text())
     params, restored = opened("bfgs", saved)
     blanks, tree = jax.tree.flatten(restored)
     leaves = [np.asarray(a, b.dtype) for a, b in zip(saved["leaves"], blanks, strict=True)]

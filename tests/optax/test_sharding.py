@@ -40,6 +40,7 @@ def manual():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("axes", ["explicit", "manual"])
 def test_each_device_has_a_part(python, axes):

@@ -54,7 +54,13 @@ CHAINS = {
 
 
 @pytest.mark.parametrize(
-    "optimizer", [*map(as_optax, METHODS), *CHAINS.values()], ids=[*map(str, range(8)), *CHAINS]
+    "optimizer",
+    [
+        as_optax(METHODS[0]),
+        *(pytest.param(as_optax(each), marks=pytest.mark.slow) for each in METHODS[1:]),
+        *CHAINS.values(),
+    ],
+    ids=[*map(str, range(8)), *CHAINS],
 )
 def test_the_loss_never_rises_far_past_convergence(optimizer):
     x, state, losses = train(optimizer, kinked, jnp.array([0.3, 1.0]), 500)
@@ -87,6 +93,7 @@ def test_called_like_adam(optimizer):
         optimizer.update(x, optimizer.init(x), None if optimizer is not CHAINS["lbfgs"] else x)
 
 
+@pytest.mark.slow
 def test_kinks_vmap_and_injected_hyperparameters():
     def fun(x):
         return jnp.abs(x[0]) + 0.1 * (x[1] - 1) ** 2 + 0 * jnp.linalg.norm(x)
@@ -102,7 +109,7 @@ def test_kinks_vmap_and_injected_hyperparameters():
 
 
 def test_stack_loss_and_resuming_from_plain_arrays(data, tmp_path):
-    table = data("stackloss.csv")
+    table = data("stackloss")
     p, optimizer = problems.l1_regression(table[:, 1:], table[:, 0]), as_optax()
     run = jax.jit(lambda x, state: train(optimizer, lambda x: p.fun(x, *p.args), x, 20, state)[:2])
     x, state = jnp.zeros(4), optimizer.init(jnp.zeros(4))
@@ -172,6 +179,7 @@ def test_lanes_in_groups_of_any_width_give_what_vmap_does(width):
     assert jax.vmap(grouped, (0, None))(x, 1.0)[1].tolist() == list(range(7))
 
 
+@pytest.mark.slow
 def test_the_last_tests_of_a_run_are_spread_over_updates():
     rng = np.random.default_rng(0)
     X, y, starts = (

@@ -88,7 +88,7 @@ def test_a_large_hilbert_matrix_is_applied_and_not_stored():
 
 
 def test_regression_optima_are_the_exact_ones(data):
-    table, (income, food) = data("stackloss.csv"), data("engel.csv").T
+    table, (income, food) = data("stackloss"), data("engel").T
     assert problems.l1_regression(table[:, 1:], table[:, 0]).f_opt == pytest.approx(
         14518 / 345, rel=1e-12
     )

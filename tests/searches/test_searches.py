@@ -43,6 +43,7 @@ def test_one_guided_trial_finds_the_minimum_of_a_parabola(length):
     assert found.nfev == 3 and found.step == pytest.approx(1 / length, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [problems.l1_regression(), problems.rosenbrock(10)])
 def test_guided_trials_take_fewer_evaluations_than_bisection(problem):
     starts, target = np.random.default_rng(0).normal(size=(50, 10)), problem.f_opt + 1e-6
