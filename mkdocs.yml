@@ -11,33 +11,38 @@ theme:
 
 nav:
   - Home: index.md
-  - Guide:
+  - The main uses:
       - getting-started.md
-      - coming-from.md
-      - methods.md
-      - own-update.md
-      - constraints.md
-      - derivatives.md
-      - feedback.md
-      - large.md
       - batches.md
+      - optax.md
+  - Results and methods:
+      - accuracy.md
       - trials.md
       - fits.md
-      - gpu.md
-      - compilation.md
-      - accuracy.md
+      - methods.md
+      - large.md
+      - own-update.md
+  - More problems:
+      - constraints.md
+      - derivatives.md
       - subgradients.md
+      - feedback.md
       - separation.md
-      - optax.md
+  - Other interfaces:
+      - coming-from.md
       - scipy.md
       - command-line.md
-  - Reference: api.md
+  - Speed:
+      - compilation.md
+      - gpu.md
   - Evidence:
       - benchmarks.md
       - robustness.md
       - papers.md
       - reproduced/README.md
-  - architecture.md
+  - Reference:
+      - api.md
+      - architecture.md
 
 validation:
   omitted_files: warn
