@@ -8,6 +8,9 @@ exclude_docs: |
 theme:
   name: readthedocs
   navigation_depth: 3
+  highlightjs: false  # it would load from the network
+
+extra_css: [style.css]
 
 nav:
   - Home: index.md
@@ -40,7 +43,7 @@ nav:
       - robustness.md
       - papers.md
       - reproduced/README.md
-  - Reference:
+  - For programmers:
       - api.md
       - architecture.md
 
@@ -50,6 +53,8 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - pymdownx.highlight:
+      noclasses: true
   - pymdownx.superfences
   - toc:
       permalink: true
