@@ -55,12 +55,9 @@ def main() -> None:
             sections.append(f"{text}\n![{name}]({name}.png)\n")
     # A partial run has a file of its own, so that it does not replace the whole table.
     report = options.out / (f"{names[0]}.md" if options.names else "README.md")
-    heading = (
-        "# Reproduced results\n\n"
-        f"Written by `make reproduce` in {time.perf_counter() - began:.0f} s. {machine()}.\n"
-    )
+    heading = f"# Reproduced results\n\nWritten by `make reproduce`. {machine()}.\n"
     report.write_text("\n".join([heading, *sections]), encoding="utf-8")
-    print(f"Wrote {report} and its figures.")
+    print(f"Wrote {report} and its figures, in {time.perf_counter() - began:.0f} s.")
 
 
 if __name__ == "__main__":
