@@ -16,9 +16,11 @@ import optimistix
 import jaxbfgs
 from benchmarks import peers
 from benchmarks.common import machine, table, timed
+from benchmarks.constraints import starts as constrained_starts
 from benchmarks.suites import SOLVED
 
 SIZE, TRIALS = 8, 10_000
+CONSTRAINED = "hs43", "hs71", "constrained-rosenbrock", "matrix-game"
 Times = dict[str, float]
 
 
@@ -115,6 +117,20 @@ def hybrid() -> float:
     return timed(lambda: jaxbfgs.minimize(p.fun, p.x0, p.args, method="hybrid"))[1]
 
 
+def constrained(name: str, cache: str) -> float:
+    """The first batch of 100 starts on a problem with constraints."""
+    jaxbfgs.set_cache(cache)
+    p, _ = jaxbfgs.problems.get(name), _starts()
+    x0, limits = constrained_starts(p, 100), {"bounds": p.bounds, "constraints": p.constraints}
+    return timed(lambda: jaxbfgs.minimize_batch(p.fun, x0, p.args, progress=False, **limits))[1]
+
+
+def _constrained_row(name: str) -> list[str]:
+    """The first process finds the cache empty, and fills it for the second."""
+    with tempfile.TemporaryDirectory() as folder:
+        return [name, *(f"{_fresh(constrained, name, folder):.1f}" for _ in range(2))]
+
+
 def _fresh(measure: Callable[..., Any], *args: Any) -> Any:
     """Run in a new process, without JAX's own cache on disk."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _without_cache) as pool:
@@ -142,7 +158,9 @@ def main() -> None:
         own, peer = (statistics.median(each[name] for each in found) for found in rounds.values())
         rows.append([name, f"{own:.3f}", f"{peer:.3f}", f"{own / peer:.2f}"])
     print(machine(), table(["seconds", "jaxbfgs", "optimistix", "ratio"], rows), sep="\n\n")
-    print(f"The first call of hybrid, on two unknowns: {_fresh(hybrid):.2f} s")
+    print(f"The first call of hybrid, on two unknowns: {_fresh(hybrid):.2f} s\n")
+    header = ["first batch with constraints, seconds", "empty cache", "cache holding its size"]
+    print(table(header, list(map(_constrained_row, CONSTRAINED))))
 
 
 if __name__ == "__main__":

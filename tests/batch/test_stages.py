@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxbfgs import Record, minimize, minimize_batch
-from jaxbfgs._batch import disk, scheduler, stages, table
+from jaxbfgs._batch import scheduler, stages, table
 from jaxbfgs._driver.loop import Driver
 from jaxbfgs._driver.phases import Phase
 from jaxbfgs._objective.jaxprs import equations
@@ -82,7 +82,6 @@ def test_a_trial_reads_nothing_that_its_slot_held_before(junk, monkeypatch):
 def test_no_phase_misses_the_matrices_that_its_visit_leaves_in_the_table(monkeypatch):
     found = minimize_batch(mixed, STARTS)
     monkeypatch.setattr(Driver, "bulk", lambda self, run: [])
-    monkeypatch.setattr(disk, "_chosen", [None])
     jax.clear_caches()
     jax.tree.map(np.testing.assert_array_equal, found, minimize_batch(mixed, STARTS))
     jax.clear_caches()
