@@ -38,7 +38,7 @@ _FURTHER = 4
 def _nan_unless_zero(tangent: Array, forward: Callable[[Array], Array] | None = None) -> Array:
     """NaN where ``tangent`` is not zero, and the same for a cotangent; or ``forward(tangent)``.
 
-    A product with NaN would also as_nan the derivatives that do not depend on this one.
+    A product with NaN would also turn the derivatives that do not depend on this one into NaN.
     """
 
     def as_nan(tangent: Array) -> Array:

@@ -24,7 +24,9 @@ IN_FLOAT32 = [
 ]
 CASES = [(name, "float64") for name in sorted(set(ALL) - set(COVERED.split()))]
 CASES += [(name, "float32") for name in IN_FLOAT32]
-CASES = [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] != "lasso")) for case in CASES]
+CASES = [
+    pytest.param(*case, marks=() if case[0] == "lasso" else pytest.mark.slow) for case in CASES
+]
 
 
 def errors(family, count, digits, dtype="float64"):

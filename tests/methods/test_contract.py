@@ -28,7 +28,7 @@ def fun(p, centre, kink, offset=0.0):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in MAIN)) for name in ALL]
+    "name", [pytest.param(name, marks=() if name in MAIN else pytest.mark.slow) for name in ALL]
 )
 def test_contract(name, strict):
     """One compilation: float32 pytrees under jit and vmap, with budgets, NaN and raw units."""
