@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxbfgs
 from benchmarks.common import machine, table, timed
+from benchmarks.speed import F_TARGET
 from benchmarks.suites import SUITE
 from jaxbfgs._batch import threads
 from jaxbfgs._batch.scheduler import Scheduler
@@ -59,7 +60,7 @@ def main() -> None:
         starts = rng.normal(size=(TRIALS, n))
         iterations = [
             f"{np.mean(jaxbfgs.minimize_batch(fun, starts, progress=False, **options).nit):.0f}"
-            for options in ({}, {"f_target": 1e-10})
+            for options in ({}, {"f_target": F_TARGET})
         ]
         seconds = min((profile(fun, starts) for _ in range(ROUNDS)), key=collections.Counter.total)
         shares = (f"{seconds[column] / seconds.total():.0%}" for column in columns)
